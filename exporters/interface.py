@@ -1,0 +1,127 @@
+"""How samples enter a network and how answers leave it. Travels with every model and graph."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from hardware_models.loihi.network import GRADED_LIMIT
+from hardware_models.synapses import Shape
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns samples, batch first, into network input, time first.
+
+    Images are ``(batch, *shape)``: uint8 from 0 to 255, or float32 from 0 to 1. Rasters are
+    ``(batch, steps, *shape)``.
+
+    Attributes:
+        kind: ``image``: ``(pixel - mean) / std``, the same at every step. ``rate``: a pixel ``p``
+            fires ``round(p * steps)`` evenly spread spikes. ``raster``: passed through.
+        mean, std: One value, or one for each channel.
+        scale: Graded chip input is ``round(input * scale)``. None means binary spikes.
+    """
+
+    kind: Literal["image", "rate", "raster"]
+    shape: Shape
+    mean: tuple[float, ...] = (0.0,)
+    std: tuple[float, ...] = (1.0,)
+    scale: float | None = None
+
+    def encode(self, samples: np.ndarray, n_steps: int) -> np.ndarray:
+        """float32 ``(steps, batch, *shape)``. A still image has one step, which stands for all."""
+        if self.kind == "raster":
+            steps = samples.reshape(*samples.shape[:2], *self.shape).swapaxes(0, 1)
+            return np.ascontiguousarray(steps, dtype=np.float32)
+        pixels = samples.reshape(len(samples), *self.shape).astype(np.float32)
+        if samples.dtype == np.uint8:
+            pixels /= np.float32(255)
+        if self.kind == "rate":
+            counts = np.rint(pixels.clip(0, 1) * np.float32(n_steps)).astype(np.intp)
+            return rate_code(n_steps).take(counts, axis=1)
+        pixels -= self.per_channel(self.mean)
+        pixels /= self.per_channel(self.std)
+        return pixels[None]
+
+    def encode_integers(self, samples: np.ndarray, n_steps: int) -> np.ndarray:
+        """What the chip receives: int16, shaped as by :meth:`encode`."""
+        inputs = self.encode(samples, n_steps)
+        if self.scale is None:
+            return (inputs != 0).astype(np.int16)
+        graded = np.rint(inputs * np.float32(self.scale))
+        return graded.clip(-GRADED_LIMIT, GRADED_LIMIT).astype(np.int16)
+
+    def per_channel(self, values: tuple[float, ...]) -> np.ndarray:
+        return np.array(values, dtype=np.float32).reshape(-1, *[1] * (len(self.shape) - 1))
+
+
+def rate_code(n_steps: int) -> np.ndarray:
+    """``code[t, count]`` is 1 if a train of ``count`` evenly spread spikes fires at step t."""
+    emitted = (np.arange(n_steps + 1)[:, None] * np.arange(n_steps + 1) + n_steps // 2) // n_steps
+    return np.diff(emitted, axis=0).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Scores each class from the last layer's output. The lowest class wins a tie.
+
+    The score is the output's post-synaptic current, summed over time. With ``tau_s = 1`` that is
+    the spike count, or the summed voltage of a layer that does not spike.
+
+    Attributes:
+        votes: Neighbouring output neurons that add up to one class.
+    """
+
+    tau_s: float = 1.0
+    votes: int = 1
+
+    def step_weights(self, n_steps: int) -> np.ndarray:
+        """What a spike at each step adds to the score, in units of 2**-24.
+
+        Integers, so that every engine and every order of summing gives the same winner.
+        """
+        remaining = np.arange(n_steps, 0, -1)
+        return np.rint((1 - (1 - 1 / self.tau_s) ** remaining) * 2**24).astype(np.int64)
+
+    def scores(self, output: np.ndarray) -> np.ndarray:
+        """``(batch, classes)`` from an output of ``(steps, batch, ...)``."""
+        steps, batch = output.shape[:2]
+        by_class = output.reshape(steps, batch, -1, self.votes).sum(axis=3, dtype=np.float64)
+        return np.einsum("t,tbc->bc", self.step_weights(steps) / 2**24, by_class)
+
+    def predict(self, output: np.ndarray) -> np.ndarray:
+        return self.scores(output).argmax(axis=1)
+
+
+@dataclass(frozen=True)
+class Interface:
+    """Everything about a network that is not a neuron or a synapse.
+
+    Attributes:
+        n_steps: Steps for each sample. State starts from zero for each.
+        dt_seconds: The length of a step, which turns NIR's time constants into decays.
+    """
+
+    encoder: Encoder
+    readout: Readout
+    n_steps: int
+    dt_seconds: float = 1e-3
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Interface:
+        encoder: dict[str, Any] = {
+            key: tuple(value) if isinstance(value, list) else value
+            for key, value in fields["encoder"].items()
+        }
+        return cls(
+            Encoder(**encoder),
+            Readout(**fields["readout"]),
+            int(fields["n_steps"]),
+            float(fields["dt_seconds"]),
+        )

@@ -1,0 +1,5 @@
+"""The one exception that users are meant to see."""
+
+
+class TsslError(Exception):
+    """A refusal. Its message names the file or layer, the value, the limit and the remedy."""

@@ -1,0 +1,1 @@
+"""Loihi: the integer network, its simulator and its placement on cores."""

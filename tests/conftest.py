@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def test_data():
+    """The folder with `reference/` (other implementations' results) and `data/` (data sets)."""
+    if not os.environ.get("TSSL_TEST_DATA"):
+        pytest.skip("TSSL_TEST_DATA does not name the folder of reference results and data sets")
+    return Path(os.environ["TSSL_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def fashion_dir(test_data):
+    """All of Fashion-MNIST, from Debian's package dataset-fashion-mnist."""
+    return Path("/usr/share/datasets/fashion-mnist")

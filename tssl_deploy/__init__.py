@@ -1,0 +1,1 @@
+"""Train spiking networks with TSSL-BP and deploy them spike for spike."""
