@@ -11,23 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hardware_models.loihi.lanes import LANES
 from hardware_models.synapses import Shape, Synapses
+
+Run = tuple[int, int, int]
 
 
 class Fanout(NamedTuple):
     """A dense matrix is the case of one site, with a channel for each source.
 
     Attributes:
-        weights: int16 ``(source channels, weights that leave one channel)``.
-        runs: uint32 rows of first neuron, first weight and length.
-        site_runs: uint32. The runs of pooled pixel ``i`` are ``site_runs[i]:site_runs[i + 1]``.
-        pooling: Source rows, columns and channels, then the window's rows and columns.
+        weights: int16. All that leave one source channel, then the next; spare lanes at the end.
+        runs: Rows of first neuron, first weight and length, which is at most ``LANES``.
+        site_runs: The runs of pooled pixel ``i`` are ``site_runs[i]:site_runs[i + 1]``.
+        window: How far each source of a pooling window lies from the window's first.
+        corners: ``(sites, channels)``: the first source of each window.
     """
 
     weights: np.ndarray
     runs: np.ndarray
     site_runs: np.ndarray
-    pooling: np.ndarray
+    window: np.ndarray
+    corners: np.ndarray
 
 
 def channels_last_order(shape: Shape) -> np.ndarray:
@@ -41,27 +46,35 @@ def is_spatial(synapses: Synapses) -> bool:
 
 def arrange(synapses: Synapses, source_shape: Shape, neuron_shape: Shape) -> Fanout:
     """The two shapes say which channels-last order the sources and the neurons are in."""
+    places = np.arange(math.prod(source_shape), dtype=np.uint32)
+    window, corners = places[:1], places
     if is_spatial(synapses):
-        channels, rows, columns = synapses.input_shape
-        pooling = (rows, columns, channels, *synapses.pool)
+        (channels, rows, columns), (down, across) = synapses.input_shape, synapses.pool
+        places = places.reshape(rows, columns, channels)
+        window = places[:down, :across, 0]
+        corners = places[: rows - down + 1 : down, : columns - across + 1 : across]
         source_shape = synapses.pooled_shape
-    else:
-        pooling = (1, 1, math.prod(source_shape), 1, 1)
     if synapses.is_conv:
         weights, sites = _kernel_runs(synapses)
     else:
         by_neuron = synapses.weight.astype(np.int16)[channels_last_order(neuron_shape)]
         weights = by_neuron.T[channels_last_order(source_shape)]
         sites = [[(0, 0, len(by_neuron))]]
+    sites = [[piece for run in site for piece in _cut(*run)] for site in sites]
     return Fanout(
-        np.ascontiguousarray(weights, dtype=np.int16),
+        np.pad(weights.astype(np.int16).ravel(), (0, LANES)),
         np.array([run for site in sites for run in site], dtype=np.uint32).reshape(-1, 3),
         np.cumsum([0, *map(len, sites)], dtype=np.uint32),
-        np.array(pooling, dtype=np.int64),
+        window.flatten(),
+        corners.flatten().reshape(len(sites), -1),
     )
 
 
-def _kernel_runs(synapses: Synapses) -> tuple[np.ndarray, list[list[tuple[int, int, int]]]]:
+def _cut(neuron: int, weight: int, length: int) -> list[Run]:
+    return [(neuron + i, weight + i, min(length - i, LANES)) for i in range(0, length, LANES)]
+
+
+def _kernel_runs(synapses: Synapses) -> tuple[np.ndarray, list[list[Run]]]:
     channels, _, kernel_rows, kernel_columns = synapses.weight.shape
     output_columns = synapses.output_shape[2]
     # A source meets every stride-th kernel column, the last of them at its leftmost neuron.

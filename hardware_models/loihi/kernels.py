@@ -11,9 +11,8 @@ import numpy as np
 from numba import njit, prange
 
 from hardware_models.loihi.fanout import Fanout
+from hardware_models.loihi.lanes import LANES, add_events
 from hardware_models.loihi.network import DECAY_BITS, DECAY_ONE, INPUT_SHIFT, STATE_LIMIT
-
-EVENTS_AT_ONCE = 4
 
 
 class Neurons(NamedTuple):
@@ -54,8 +53,8 @@ def _run_sample(
     spikes: np.ndarray,
     voltages: np.ndarray,
 ) -> None:
-    current = np.zeros(len(no_drive), np.int64)
-    voltage = np.zeros(len(no_drive), np.int32)
+    current = np.zeros(len(neurons.bias), np.int64)
+    voltage = np.zeros(len(neurons.bias), np.int32)
     input_drive = no_drive
     for step in range(len(spikes)):
         if step < len(inputs):
@@ -87,7 +86,7 @@ def _update(
 ) -> None:
     """One step of the equations in ``LoihiLayer``."""
     current_keep, voltage_keep, threshold, bias = neurons
-    for i in range(len(drive)):
+    for i in range(len(bias)):
         u = _decay(current[i], current_keep) + (drive[i] << INPUT_SHIFT)
         u += (2 * STATE_LIMIT if u <= -STATE_LIMIT else 0) - (
             2 * STATE_LIMIT if u > STATE_LIMIT else 0
@@ -101,59 +100,31 @@ def _update(
 
 
 @njit(cache=True)
-def _pool(activity: np.ndarray, pooling: np.ndarray) -> np.ndarray:
-    """Sums over windows: whole rows first, since they are long enough to vectorize."""
-    rows, columns, channels = pooling[0], pooling[1], pooling[2]
-    window_rows, window_columns = pooling[3], pooling[4]
-    width = columns * channels
-    sums = np.zeros(rows // window_rows * width, np.int32)
-    for row in range(rows - rows % window_rows):
-        _add_run(sums, row // window_rows * width, activity, row * width, width)
-    if window_columns == 1:
-        return sums
-    pooled = np.zeros(rows // window_rows * (columns // window_columns) * channels, np.int32)
-    site = 0
-    for row in range(rows // window_rows):
-        for left in range(0, columns - window_columns + 1, window_columns):
-            for column in range(left, left + window_columns):
-                _add_run(pooled, site * channels, sums, row * width + column * channels, channels)
-            site += 1
-    return pooled
-
-
-@njit(inline="always")
-def _add_run(total: np.ndarray, at: int, values: np.ndarray, start: int, length: int) -> None:
-    for i in range(np.uint64(length)):
-        total[np.uint64(at) + i] += values[np.uint64(start) + i]
+def _window_sums(activity: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The sum of the window at every place: more than pooling needs, but in long, plain loops."""
+    sums = np.zeros(len(activity) - window[-1], np.int32)
+    for offset in window:
+        for i in range(np.uint64(len(sums))):
+            sums[i] += activity[offset + i]
+    return sums
 
 
 @njit(cache=True)
 def _deliver(activity: np.ndarray, fanout: Fanout, drive: np.ndarray) -> None:
     """Add the weights of each active source to the drive."""
-    pooled = _pool(activity, fanout.pooling)
-    runs, site_runs = fanout.runs, fanout.site_runs
-    channels, row_length = fanout.weights.shape
-    weights = fanout.weights.ravel()
-    rows = np.zeros(channels + EVENTS_AT_ONCE, np.uint64)
-    values = np.zeros(channels + EVENTS_AT_ONCE, drive.dtype)
-    for site in range(len(site_runs) - 1):
+    weights, runs, site_runs, window, corners = fanout
+    sums = _window_sums(activity, window)
+    sites, channels = corners.shape
+    row_length = (len(weights) - LANES) // channels
+    rows = np.empty(channels, np.intp)
+    values = np.empty(channels, drive.dtype)
+    for site in range(sites):
         events = np.uint64(0)
         for channel in range(channels):  # written without a branch, which would be mispredicted
-            value = pooled[np.uint64(site * channels + channel)]
+            value = sums[corners[site, channel]]
             rows[events], values[events] = channel * row_length, value
             events += np.uint64(value != 0)
-        for spare in range(np.uint64(EVENTS_AT_ONCE)):
-            values[events + spare] = 0
-        for event in range(0, np.int64(events), EVENTS_AT_ONCE):
-            a, b, c, d = values[event], values[event + 1], values[event + 2], values[event + 3]
-            p, q, r, s = rows[event], rows[event + 1], rows[event + 2], rows[event + 3]
+        if events:
             for run in range(site_runs[site], site_runs[site + 1]):
-                neuron, first = runs[run, 0], runs[run, 1]
-                for i in range(np.uint64(runs[run, 2])):
-                    w = first + i
-                    drive[neuron + i] += (
-                        a * weights[p + w]
-                        + b * weights[q + w]
-                        + c * weights[r + w]
-                        + d * weights[s + w]
-                    )
+                neuron, first, length = runs[run, 0], runs[run, 1], runs[run, 2]
+                add_events(drive, neuron, weights, first, length, rows, values, events)

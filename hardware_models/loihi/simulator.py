@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,14 @@ import numpy as np
 from hardware_models.errors import TsslError
 from hardware_models.loihi.fanout import Fanout, arrange, channels_last_order, is_spatial
 from hardware_models.loihi.kernels import Neurons, run_layer
+from hardware_models.loihi.lanes import LANES
 from hardware_models.loihi.network import LoihiLayer, LoihiNetwork
 from hardware_models.synapses import Shape, Synapses
 
 CHUNK_SPIKES = 2**22  # in the widest layer, so that the next one finds them in the cache
 MIN_CHUNK_SAMPLES = 16
+
+Probe = tuple[LoihiLayer, np.ndarray, np.ndarray]
 
 
 def simulate(
@@ -33,8 +37,6 @@ def simulate(
         uint8 spikes, or int32 voltages for a readout.
     """
     _check_inputs(network, inputs, n_steps)
-    if network not in _STAGES:
-        _STAGES[network] = _prepare(network)
     batch = inputs.shape[1]
     outputs = {
         layer.name: np.empty(
@@ -46,13 +48,27 @@ def simulate(
     chunk = max(CHUNK_SPIKES // (widest * n_steps), MIN_CHUNK_SAMPLES)
     for start in range(0, batch, chunk):
         samples = slice(start, start + chunk)
-        activity = inputs[:, samples].swapaxes(0, 1)
-        largest = max(int(activity.max()), -int(activity.min()))
-        for stage in _STAGES[network]:
-            activity, largest = stage.run(activity, largest, n_steps), 1
-            if stage.layer.name in outputs:
-                outputs[stage.layer.name][:, samples] = activity.swapaxes(0, 1)
+        for layer, spikes, voltages in _run(network, inputs[:, samples], n_steps, False):
+            if layer.name in outputs:
+                outputs[layer.name][:, samples] = spikes if layer.spiking else voltages
     return outputs
+
+
+def probe(network: LoihiNetwork, inputs: np.ndarray, n_steps: int) -> Iterator[Probe]:
+    """Like :func:`simulate`, but yield each layer with its spikes and its voltages after reset."""
+    _check_inputs(network, inputs, n_steps)
+    return _run(network, inputs, n_steps, True)
+
+
+def _run(network: LoihiNetwork, inputs: np.ndarray, n_steps: int, probed: bool) -> Iterator[Probe]:
+    if network not in _STAGES:
+        _STAGES[network] = _prepare(network)
+    activity = inputs.swapaxes(0, 1)
+    largest = max(int(inputs.max()), -int(inputs.min()), 1)
+    for stage in _STAGES[network]:
+        activity, voltages = stage.run(activity, largest, n_steps, probed)
+        yield stage.layer, activity.swapaxes(0, 1), voltages.swapaxes(0, 1)
+        largest = 1
 
 
 @dataclass(frozen=True)
@@ -71,20 +87,25 @@ class _Stage:
     neurons: Neurons
     gain: int
 
-    def run(self, activity: np.ndarray, largest: int, n_steps: int) -> np.ndarray:
-        """From ``(batch, steps, ...)`` to a view ``(batch, steps, *shape)`` of channels-last data."""
+    def run(
+        self, activity: np.ndarray, largest: int, n_steps: int, probed: bool
+    ) -> list[np.ndarray]:
+        """Spikes and voltages as ``(batch, steps, *shape)``, channels last in memory."""
         batch, steps = activity.shape[:2]
         shape, size = self.layer.shape, len(self.neurons.bias)
         # Neither line copies the output of the stage before.
         sources = np.moveaxis(activity.reshape(batch, steps, *self.source_shape), 2, -1)
         sources = np.require(sources, np.int16, ["C", "W"]).reshape(batch, steps, -1)
-        fits_32_bits = max(largest, 1) * self.gain <= np.iinfo(np.int32).max
-        no_drive = np.zeros(size, np.int32 if fits_32_bits else np.int64)
+        fits_32_bits = largest * self.gain <= np.iinfo(np.int32).max
+        no_drive = np.zeros(size + LANES, np.int32 if fits_32_bits else np.int64)
         spikes = np.empty((batch, n_steps, size), np.int16)
-        voltages = np.empty((batch, 0 if self.layer.spiking else n_steps, size), np.int32)
+        voltage_steps = n_steps if probed or not self.layer.spiking else 0
+        voltages = np.empty((batch, voltage_steps, size), np.int32)
         run_layer(sources, self.forward, self.recurrent, self.neurons, no_drive, spikes, voltages)
-        output = spikes if self.layer.spiking else voltages
-        return np.moveaxis(output.reshape(batch, n_steps, *shape[1:], shape[0]), -1, 2)
+        return [
+            np.moveaxis(output.reshape(*output.shape[:2], *shape[1:], shape[0]), -1, 2)
+            for output in (spikes, voltages)
+        ]
 
 
 _STAGES: WeakKeyDictionary[LoihiNetwork, list[_Stage]] = WeakKeyDictionary()
