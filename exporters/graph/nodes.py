@@ -1,0 +1,65 @@
+"""A node with its name, so that every refusal can say where the trouble is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import nir
+import numpy as np
+
+from hardware_models.errors import TsslError
+from hardware_models.synapses import Shape
+
+
+@dataclass(frozen=True)
+class Node:
+    """Names inside a nested graph are joined by dots."""
+
+    name: str
+    content: nir.NIRNode
+
+    def refusal(self, problem: str) -> TsslError:
+        return TsslError(f"Node '{self.name}' ({type(self.content).__name__}): {problem}")
+
+    def numbers(self, field: str, *, allow_infinity: bool = False) -> np.ndarray:
+        """A parameter as float64."""
+        values = np.asarray(getattr(self.content, field))
+        if values.dtype.kind not in "biuf" or values.size == 0:
+            raise self.refusal(f"{field} holds no numbers. Export the graph again.")
+        if (np.isnan(values) if allow_infinity else ~np.isfinite(values)).any():
+            raise self.refusal(f"{field} holds NaN or infinity. Check the training that made it.")
+        return values.astype(np.float64)
+
+    def per_element(self, field: str, shape: Shape, *, allow_infinity: bool = False) -> np.ndarray:
+        """A parameter with one value for each element of ``shape``, flattened."""
+        values = self.numbers(field, allow_infinity=allow_infinity)
+        if values.size == math.prod(shape):
+            return values.ravel()
+        rank = len(without_batch(shape, 1))
+        own = without_batch(values.shape, rank)
+        # Fewer axes are refused: a row of values could as well be meant for the channels.
+        fits = len(own) == rank and all(
+            a in (1, b) for a, b in zip(own, shape[-rank:], strict=True)
+        )
+        if values.size > 1 and not fits:
+            raise self.refusal(
+                f"{field} has shape {values.shape}, and its input has {shape}. Make them agree."
+            )
+        return np.broadcast_to(values.reshape(own), shape).ravel()
+
+    def integers(self, field: str, count: int, lowest: int) -> Shape:
+        """A setting such as a stride, given once or for each of ``count`` axes."""
+        values = self.numbers(field).ravel()
+        if len(values) not in (1, count) or (values < lowest).any() or (values % 1).any():
+            raise self.refusal(
+                f"{field} is {values.tolist()[:4]}. Give {count} whole numbers from {lowest} up."
+            )
+        return tuple(int(value) for value in np.broadcast_to(values, count))
+
+
+def without_batch(shape: Shape, rank: int) -> Shape:
+    """Drop leading axes of 1, which some exporters leave in, down to ``rank`` axes."""
+    while len(shape) > rank and shape[0] == 1:
+        shape = shape[1:]
+    return shape
