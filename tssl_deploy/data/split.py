@@ -10,6 +10,9 @@ import numpy as np
 
 from hardware_models.synapses import Shape
 
+Kind = Literal["image", "raster"]
+Part = Literal["train", "test"]
+
 
 class Samples(Protocol):
     """An array, a memory map, or anything else that fetches rows on demand."""
@@ -47,15 +50,13 @@ class Split:
         rows: The samples that belong to this split, in order.
     """
 
-    kind: Literal["image", "raster"]
+    kind: Kind
     samples: Samples
     all_labels: np.ndarray | None
     rows: np.ndarray
 
     @classmethod
-    def of(
-        cls, kind: Literal["image", "raster"], samples: Samples, labels: np.ndarray | None
-    ) -> Split:
+    def of(cls, kind: Kind, samples: Samples, labels: np.ndarray | None) -> Split:
         return cls(kind, samples, labels, np.arange(samples.shape[0]))
 
     def __len__(self) -> int:

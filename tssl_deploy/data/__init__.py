@@ -1,0 +1,20 @@
+"""Data sets, read into one form. Imports neither PyTorch nor, until it is needed, tonic."""
+
+from tssl_deploy.data.array_files import read_input
+from tssl_deploy.data.augmentation import Augmentation, augment
+from tssl_deploy.data.catalog import DatasetInfo, canonical_name, describe
+from tssl_deploy.data.loading import has_data, load_split
+from tssl_deploy.data.split import DataSource, Split
+
+__all__ = [
+    "Augmentation",
+    "DataSource",
+    "DatasetInfo",
+    "Split",
+    "augment",
+    "canonical_name",
+    "describe",
+    "has_data",
+    "load_split",
+    "read_input",
+]

@@ -1,0 +1,75 @@
+"""Random changes to training samples."""
+
+from __future__ import annotations
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from hardware_models.errors import TsslError
+
+
+class Augmentation(BaseModel):
+    """How far a sample may be changed. Each sample draws its own amounts, uniformly.
+
+    Attributes:
+        shift: Whole pixels, along each axis and in either direction.
+        flip: Mirror half of the samples from left to right.
+        rotate: Degrees, in either direction.
+        scale: The fraction by which a sample may grow or shrink.
+        erase: The side, in pixels, of a square that is blanked around a random pixel.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    shift: int = Field(default=0, ge=0, le=4096)
+    flip: bool = False
+    rotate: float = Field(default=0.0, ge=0, le=180)
+    scale: float = Field(default=0.0, ge=0, lt=1)
+    erase: int = Field(default=0, ge=0, le=4096)
+
+    def __bool__(self) -> bool:
+        return bool(self.shift or self.flip or self.rotate or self.scale or self.erase)
+
+
+def augment(samples: np.ndarray, settings: Augmentation, rng: np.random.Generator) -> np.ndarray:
+    """A changed copy of a batch of images or rasters. What moves in from outside is zero.
+
+    All channels and steps of a sample move together. Images are interpolated; a raster takes
+    the nearest pixel, so that spikes stay spikes.
+    """
+    if not settings:
+        return samples
+    if samples.ndim not in (4, 5):
+        raise TsslError(
+            f"Augmentation needs samples with channels, rows and columns, not {samples.shape[1:]}. "
+            "Turn it off for this data."
+        )
+    from tssl_deploy.data import warp  # Numba takes a while to import
+
+    planes = np.ascontiguousarray(samples).reshape(len(samples), -1, *samples.shape[-2:])
+    maps = _draw_maps(settings, len(samples), samples.shape[-2:], rng)
+    moved = np.zeros_like(planes)
+    if samples.ndim == 4 and (settings.rotate or settings.scale):
+        warp.bilinear(planes, maps, np.float32(0.5 if samples.dtype.kind in "iu" else 0), moved)
+    else:
+        warp.nearest(planes, maps, moved)
+    if settings.erase:
+        centres = rng.integers(samples.shape[-2:], size=(len(samples), 2))
+        warp.blank_squares(moved, centres - settings.erase // 2, settings.erase)
+    return moved.reshape(samples.shape)
+
+
+def _draw_maps(
+    settings: Augmentation, count: int, size: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """``maps[n] @ (row, column, 1)`` is where a pixel of sample n is taken from."""
+    angle, growth, side = rng.uniform(-1, 1, (3, count))
+    shift = rng.integers(-settings.shift, settings.shift + 1, (count, 2))
+    turn = np.exp(1j * np.radians(settings.rotate) * angle) / (1 + settings.scale * growth)
+    mirror = np.where(side < 0, -1, 1) if settings.flip else 1
+    centre = (np.array(size) - 1) / 2
+    maps = np.empty((count, 2, 3), np.float32)
+    maps[:, 0, 0], maps[:, 0, 1] = turn.real, -turn.imag * mirror
+    maps[:, 1, 0], maps[:, 1, 1] = turn.imag, turn.real * mirror
+    maps[:, :, 2] = centre + shift - maps[:, :, :2] @ centre
+    return maps
