@@ -53,3 +53,8 @@ def random_network(seed, graded=False):
 def random_spikes(network, steps, batch, rate=0.3, seed=0):
     draws = np.random.default_rng(seed).random((steps, batch, *network.input_shape))
     return (draws < rate).astype(np.int16)
+
+
+def listed_synapses(synapses):
+    """bool (neurons, sources): each synapse that exists, whatever its weight."""
+    return synapses.with_weight(np.ones_like(synapses.weight)).matrix().toarray() != 0

@@ -1,0 +1,88 @@
+"""Which cores a network takes on a chip, and how full they are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hardware_models.chips import Chip
+
+
+@dataclass(frozen=True, eq=False)
+class LayerCores:
+    """The cores of one layer. A core serves one layer only.
+
+    Attributes:
+        tiles: ``(cores, 2)``: column and row on the mesh. Further chips continue the mesh.
+        usage: For each resource, such as ``neurons``, what each core uses.
+    """
+
+    name: str
+    tiles: np.ndarray
+    usage: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.tiles)
+
+    def fill(self, chip: Chip) -> dict[str, np.ndarray]:
+        """Each core's share of each resource that the chip limits."""
+        limits = {resource: core_limit(chip, resource) for resource in self.usage}
+        return {name: self.usage[name] / limit for name, limit in limits.items() if limit}
+
+
+def core_limit(chip: Chip, resource: str) -> int | None:
+    return getattr(chip, f"{resource}_per_core", None)
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Cores are numbered through the layers in order.
+
+    Attributes:
+        missing_features: What the network needs and the chip lacks, and how estimates treat it.
+    """
+
+    chip: Chip
+    layers: tuple[LayerCores, ...]
+    missing_features: tuple[str, ...] = ()
+
+    @property
+    def tiles(self) -> np.ndarray:
+        return np.concatenate([layer.tiles for layer in self.layers])
+
+    @property
+    def cores(self) -> int:
+        return sum(map(len, self.layers))
+
+    @property
+    def chips(self) -> int:
+        return len(np.unique(self.tiles // (self.chip.mesh_columns, self.chip.mesh_rows), axis=0))
+
+    @property
+    def spans(self) -> list[slice]:
+        """For each layer, the numbers of its cores."""
+        ends = np.cumsum([len(layer) for layer in self.layers]).tolist()
+        return [slice(end - len(layer), end) for layer, end in zip(self.layers, ends, strict=True)]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "chip": self.chip.name,
+            "cores": self.cores,
+            "chips": self.chips,
+            "cores_per_chip": self.chip.cores,
+            "missing_features": list(self.missing_features),
+            "layers": [self._describe(layer) for layer in self.layers],
+        }
+
+    def _describe(self, layer: LayerCores) -> dict[str, Any]:
+        fullest = {name: float(shares.max()) for name, shares in layer.fill(self.chip).items()}
+        return {
+            "name": layer.name,
+            "cores": len(layer),
+            "neurons": int(layer.usage["neurons"].sum()),
+            "fullest_core": {name: int(used.max()) for name, used in layer.usage.items()},
+            "fill": fullest,
+            "binding_limit": max(fullest, key=fullest.__getitem__),
+        }
