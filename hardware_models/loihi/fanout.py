@@ -46,7 +46,7 @@ def is_spatial(synapses: Synapses) -> bool:
 
 def arrange(synapses: Synapses, source_shape: Shape, neuron_shape: Shape) -> Fanout:
     """The two shapes say which channels-last order the sources and the neurons are in."""
-    places = np.arange(math.prod(source_shape), dtype=np.uint32)
+    places: np.ndarray = np.arange(math.prod(source_shape), dtype=np.uint32)
     window, corners = places[:1], places
     if is_spatial(synapses):
         (channels, rows, columns), (down, across) = synapses.input_shape, synapses.pool

@@ -127,4 +127,4 @@ def _deliver(activity: np.ndarray, fanout: Fanout, drive: np.ndarray) -> None:
         if events:
             for run in range(site_runs[site], site_runs[site + 1]):
                 neuron, first, length = runs[run, 0], runs[run, 1], runs[run, 2]
-                add_events(drive, neuron, weights, first, length, rows, values, events)
+                add_events(drive, neuron, weights, first, length, rows, values, events)  # type: ignore[call-arg]
