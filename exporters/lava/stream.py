@@ -1,0 +1,189 @@
+"""Streams batches through one Lava runtime, holding only those that are in the pipeline."""
+
+from __future__ import annotations
+
+import multiprocessing
+import multiprocessing.connection
+import os
+import sys
+import threading
+import time
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from lava.magma.core.process.ports.ports import AbstractPort
+from lava.magma.core.run_conditions import RunSteps
+from lava.magma.core.run_configs import RunConfig
+
+from exporters.lava.fast_model import run_config
+from exporters.lava.processes.network import SpikingNetwork
+from exporters.lava.processes.plumbing import Relay
+from hardware_models.loihi.network import LoihiNetwork
+
+CHANNEL_MESSAGES = 4  # Lava's default of 64 would fill a container's shared memory
+FAILED = 2
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A layer to record, whose port lags the input by ``latency`` steps."""
+
+    name: str
+    port: AbstractPort
+    latency: int
+    spiking: bool = True
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Connected Lava processes that have not run yet."""
+
+    source: Relay
+    taps: list[Tap]
+    config: RunConfig
+    n_steps: int
+
+
+def network_graph(network: LoihiNetwork, n_steps: int, *, fast: bool, all_layers: bool) -> Graph:
+    """With ``all_layers``, one Process for each layer, which expand to the same stock graph."""
+    parts = [(layer,) for layer in network.layers] if all_layers else [network.layers]
+    source = Relay(network.input_shape)
+    port, latency, taps = source.s_out, 0, list[Tap]()
+    for layers in parts:
+        part = LoihiNetwork(layers, graded_input=network.graded_input and not taps)
+        process = SpikingNetwork(part, n_steps, start_step=latency)
+        port.reshape(part.input_shape).connect(process.s_in)
+        port, latency = process.s_out, latency + process.latency
+        taps.append(Tap(layers[-1].name, port, latency, layers[-1].spiking))
+    return Graph(source, taps, run_config(fast), n_steps)
+
+
+def stream(
+    graph: Graph, batches: Iterable[np.ndarray], on_step: Callable[[], None] = lambda: None
+) -> Iterator[tuple[dict[str, np.ndarray], float]]:
+    """For each batch, each tap's ``(steps, batch, *shape)`` and the seconds spent running.
+
+    Only for a program that does nothing else: a Lava runtime that has failed can be neither
+    stopped nor dropped without hanging, so any failure ends the program through :func:`abort`.
+    """
+    try:
+        pipeline = _Pipeline(graph, on_step)
+        for batch in batches:
+            pipeline.feed(batch)
+            yield from pipeline.finished()
+        pipeline.flush()
+        yield from pipeline.finished()
+        pipeline.stop()
+    except (KeyboardInterrupt, GeneratorExit):
+        abort("Interrupted.", status=130)
+    except Exception:
+        abort(traceback.format_exc())
+
+
+def abort(message: str, status: int = FAILED) -> NoReturn:
+    """End this program and Lava's processes. Python's resource tracker then frees their memory."""
+    try:
+        print(message, file=sys.stderr, flush=True)
+        for child in multiprocessing.active_children():
+            child.kill()
+    finally:
+        os._exit(status)
+
+
+class _Recording:
+    """One batch's share of what the taps send, from the step at which it entered."""
+
+    def __init__(self, taps: list[Tap], first_step: int, samples: int, n_steps: int) -> None:
+        self.first_step, self.length = first_step, samples * n_steps
+        self.axes = (samples, n_steps)
+        self.rows = {
+            tap.name: np.empty((self.length, *tap.port.shape), "u1" if tap.spiking else "i4")
+            for tap in taps
+        }
+
+    def store(self, tap: Tap, step: int, values: np.ndarray) -> None:
+        row = step - tap.latency - self.first_step
+        if 0 <= row < self.length:
+            self.rows[tap.name][row] = values
+
+    def layers(self) -> dict[str, np.ndarray]:
+        return {
+            name: rows.reshape(*self.axes, *rows.shape[1:]).swapaxes(0, 1)
+            for name, rows in self.rows.items()
+        }
+
+
+class _Pipeline:
+    """A running graph, fed and read through Lava's external pipes.
+
+    These move a whole array at a time, where ``Var.get()`` sends a message for each element.
+    """
+
+    def __init__(self, graph: Graph, on_step: Callable[[], None]) -> None:
+        self.graph, self.on_step = graph, on_step
+        self.latency = max(tap.latency for tap in graph.taps)
+        self.step, self.seconds = 0, 0.0
+        self.recordings: deque[_Recording] = deque()
+        self.stopping = False
+
+        graph.source.s_in.flag_external_pipe(CHANNEL_MESSAGES)
+        self.sinks = [Relay(tap.port.shape) for tap in graph.taps]
+        for tap, sink in zip(graph.taps, self.sinks, strict=True):
+            tap.port.connect(sink.s_in)
+            sink.s_out.flag_external_pipe(CHANNEL_MESSAGES)
+        graph.source.create_runtime(
+            graph.config, compile_config={"pypy_channel_size": CHANNEL_MESSAGES}
+        )
+        children = multiprocessing.active_children()
+        threading.Thread(target=self._watch, args=(children,), daemon=True).start()
+
+    def feed(self, batch: np.ndarray) -> None:
+        n_steps, samples = self.graph.n_steps, batch.shape[1]
+        self.recordings.append(_Recording(self.graph.taps, self.step, samples, n_steps))
+        steps = np.broadcast_to(batch, (n_steps, *batch.shape[1:]))
+        self._run(samples * n_steps, (step for sample in steps.swapaxes(0, 1) for step in sample))
+
+    def flush(self) -> None:
+        silence = np.zeros(self.graph.source.s_in.shape, np.int32)
+        self._run(self.latency, [silence] * self.latency)
+
+    def finished(self) -> Iterator[tuple[dict[str, np.ndarray], float]]:
+        while self.recordings:
+            oldest = self.recordings[0]
+            if oldest.first_step + oldest.length + self.latency > self.step:
+                return
+            seconds, self.seconds = self.seconds, 0.0
+            yield self.recordings.popleft().layers(), seconds
+
+    def stop(self) -> None:
+        self.stopping = True
+        self.graph.source.stop()
+
+    def _run(self, count: int, inputs: Iterable[np.ndarray]) -> None:
+        if count == 0:
+            return
+        source, started = self.graph.source, time.perf_counter()
+        source.run(RunSteps(count, blocking=False))
+        for values in inputs:
+            source.s_in.external_pipe_csp_send_port.send(values.reshape(source.s_in.shape))
+            for tap, sink in zip(self.graph.taps, self.sinks, strict=True):
+                output = sink.s_out.external_pipe_csp_recv_port.recv()
+                for recording in self.recordings:
+                    recording.store(tap, self.step, output)
+            self.step += 1
+            self.on_step()
+        source.wait()
+        self.seconds += time.perf_counter() - started
+
+    def _watch(self, children: list[Any]) -> None:
+        """When one of Lava's processes ends, the others would wait for it for ever."""
+        by_sentinel: dict[Any, Any] = {child.sentinel: child for child in children}
+        ended = [by_sentinel[sentinel] for sentinel in multiprocessing.connection.wait(by_sentinel)]
+        if self.stopping:
+            return
+        errors = [child.exception[1] for child in children if getattr(child, "exception", None)]
+        abort(errors[0] if errors else f"Lava's process {ended[0].pid} died. Out of memory?")
