@@ -1,0 +1,1 @@
+"""ONNX models in standard operators, in float or in Loihi's integers."""
