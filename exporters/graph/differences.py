@@ -36,7 +36,7 @@ def _graphs(expected: nir.NIRGraph, found: nir.NIRGraph, prefix: str) -> Iterato
 
 def _nodes(expected: nir.NIRNode, found: nir.NIRNode, name: str) -> Iterator[str]:
     if type(expected) is not type(found):
-        yield f"Node '{name}' is a {type(found).__name__}, not a {type(expected).__name__}."
+        yield f"Node '{name}' is of type {type(found).__name__}, not {type(expected).__name__}."
     elif isinstance(expected, nir.NIRGraph):
         yield from _graphs(expected, found, f"{name}.")
     else:

@@ -82,10 +82,14 @@ class _TreeReader:
     def __init__(self) -> None:
         self.entries = 0
         self.bytes = 0
+        self.groups: set[h5py.Group] = set()
 
     def group(self, group: h5py.Group, depth: int) -> dict[str, Any]:
         # Each graph adds two levels to the file: its 'nodes' group, and the node's own.
-        check_limit("The nesting of graphs", depth // 2 - 1, MAX_NESTING, "Flatten the graph.")
+        check_limit("The nesting of graphs", (depth - 3) // 2, MAX_NESTING, "Flatten the graph.")
+        if group in self.groups:
+            raise TsslError(f"'{group.name}' appears twice. Write the graph with nir.write.")
+        self.groups.add(group)
         self.entries += len(group)
         check_limit("The count of entries", self.entries, MAX_ENTRIES, "Use fewer nodes.")
         tree = {}
@@ -125,7 +129,7 @@ def _node(fields: dict[str, Any], name: str, prefix: str = "") -> nir.NIRNode:
         return _graph(fields, prefix)
     if kind not in NODE_TYPES:
         raise TsslError(
-            f"Node '{name}' is a {kind}, which nir {nir.version} does not know. Replace the node."
+            f"Node '{name}' has the type {kind}, which nir {nir.version} does not know. Replace it."
         )
     node_type = NODE_TYPES[kind]
     # Some versions stored the types that they had inferred.
