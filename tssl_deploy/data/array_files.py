@@ -103,7 +103,7 @@ def _choose_keys(keys: list[str], part: Part, path: Path) -> tuple[str, str | No
             f"Cannot tell which arrays of {path} are the samples and the labels: it holds "
             f"{keys[:12]}. Name them x_train, y_train, x_test and y_test, or x and y."
         )
-    if len(parts) == 1 and part == "train":
+    if chosen != part and (chosen or part == "train"):
         warn_of_one_part(path)
     return samples[0], labels[0] if labels else None
 

@@ -120,7 +120,10 @@ def _check_opcodes(content: bytes) -> None:
             raise ValueError("its pickle is more intricate than a batch of images can be")
 
 
-def _text(value: str | bytes) -> str:
+def _text(value: Any) -> str:
+    """From text, bytes, or the record of a call that would have encoded text as bytes."""
+    if isinstance(value, _Record):
+        return value.arguments[0]
     return value.decode("latin-1") if isinstance(value, bytes) else value
 
 
@@ -149,7 +152,7 @@ class _Array(_Record):
         else:  # pickle protocol 5
             raw, dtype, shape, order = self.arguments
             is_fortran = order == "F"
-        raw = raw.arguments[0].encode("latin-1") if isinstance(raw, _Record) else raw
+        raw = _text(raw).encode("latin-1") if isinstance(raw, _Record) else raw
         return np.frombuffer(raw, dtype.dtype()).reshape(shape, order="F" if is_fortran else "C")
 
 

@@ -13,10 +13,10 @@ from hardware_models.limits import check_limit
 from hardware_models.synapses import Shape
 from tssl_deploy.data.array_files import read_npy, warn_of_one_part
 from tssl_deploy.data.cifar import BATCH_NAME
-from tssl_deploy.data.frames import UNLABELLED, Binning, Recordings, binned_split
+from tssl_deploy.data.frames import UNLABELLED, Binning, Recordings, binned_split, spanned_sensor
 from tssl_deploy.data.reading import entries, refusing_damage, subfolders
 from tssl_deploy.data.split import DataSource, Part, Split
-from tssl_deploy.data.tonic_sets import import_tonic, open_dataset
+from tssl_deploy.data.tonic_sets import import_tonic
 
 NMNIST_SENSOR = (2, 34, 34)
 LAYOUT = (
@@ -29,16 +29,26 @@ MAX_CLOCK_OVERFLOWS = 10_000  # tonic's reader takes a pass over the file for ea
 _EVENT = np.dtype([(field, np.int64) for field in "xytp"])
 
 
-def find(root: Path, part: Part) -> Path | None:
-    """The folder, at or just below ``root``, that holds recordings."""
+def find(root: Path, part: Part, *, either_part: bool = False) -> Path | None:
+    """The folder, at or just below ``root``, that holds recordings.
+
+    Args:
+        either_part: Make do with the other part's recordings.
+    """
     for folder in (*subfolders(root, "NMNIST"), root):
-        if any(_files(home) for home in _homes(folder, part)):
+        homes = _homes(folder, part)
+        if any(_files(h) for h in homes if either_part or h in (folder, *subfolders(folder, part))):
             return folder
     return None
 
 
-def download_nmnist(root: Path, part: Part) -> None:
-    open_dataset("NMNIST", root, part)
+def holds_events(folder: Path) -> bool:
+    """Whether the first .bin or .npy file in a folder really is a recording."""
+    files = (file for home in _homes(folder, "test") for file in _files(home))
+    try:
+        return len(read_recording(next(files))) > 0
+    except (StopIteration, TsslError):
+        return False
 
 
 def read(
@@ -46,9 +56,10 @@ def read(
 ) -> Split:
     """``source.bin_seconds`` must be set."""
     assert source.bin_seconds is not None
-    homes = {home: files for home in _homes(folder.resolve(), part) if (files := _files(home))}
+    folder = folder.resolve()
+    homes = {home: files for home in _homes(folder, part) if (files := _files(home))}
     home, files = next(iter(homes.items()))
-    if len(homes) == 1 and part == "train":
+    if home not in subfolders(folder, part) and (home != folder or part == "train"):
         warn_of_one_part(folder)
     all_files = [file for part_files in homes.values() for file in part_files]
     labels = _labels(home, files, {f.parent.name for f in all_files if f.parent not in homes})
@@ -133,14 +144,6 @@ def _sensor(files: list[Path], sample_shape: Shape | None) -> Shape:
         return sample_shape
     if files[0].suffix.lower() == ".bin":
         return NMNIST_SENSOR
-    if "y" not in (read_recording(files[0]).dtype.names or ()):
-        return (math.prod(sample_shape),) if sample_shape else _span(files, "x")
-    return (2, *_span(files, "yx"))
-
-
-def _span(files: list[Path], fields: str) -> Shape:
-    sizes = dict.fromkeys(fields, 1)
-    for events in map(read_recording, files):
-        for field in set(fields).intersection(events.dtype.names or ()):
-            sizes[field] = max(sizes[field], int(np.nan_to_num(events[field]).max(initial=0)) + 1)
-    return tuple(sizes.values())
+    if sample_shape and "y" not in (read_recording(files[0]).dtype.names or ()):
+        return (math.prod(sample_shape),)
+    return spanned_sensor(map(read_recording, files))

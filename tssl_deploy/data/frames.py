@@ -12,7 +12,7 @@ import hashlib
 import logging
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +28,7 @@ from tssl_deploy.data.split import Split
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1  # part of each file's name, so no version ever opens another's files
+FORMAT_VERSION = 1  # part of each file's path, so no version ever opens another's files
 UNLABELLED = -1
 _TRAILER = struct.Struct("<8sqq")  # mark, recordings, events
 _MARK = b"TSSLBINS"
@@ -78,6 +78,16 @@ class Binning:
         return np.ravel_multi_index([axis.astype(np.int64) for axis in (polarity, y, x)], sizes)
 
 
+def spanned_sensor(recordings: Iterable[np.ndarray]) -> Shape:
+    """The smallest sensor that holds all of these events."""
+    sizes = {"x": 1}
+    for events in recordings:
+        for field in {"x", "y"}.intersection(events.dtype.names or ()):
+            last = int(np.nan_to_num(events[field]).max(initial=0))
+            sizes[field] = max(sizes.get(field, 1), last + 1)
+    return (2, sizes["y"], sizes["x"]) if "y" in sizes else (sizes["x"],)
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
     """Rasters ``(n, steps, *sensor)``, made as they are fetched: uint8 spikes or int16 counts."""
@@ -120,8 +130,12 @@ def binned_split(recordings: Recordings, binning: Binning, binary: bool) -> Spli
         raise TsslError(f"The bin width is {binning.bin_seconds} s. Give 1e-9 s or more.")
     check_sample_size(binning.sensor, binning.n_steps or 1, recordings.name)
     positions, starts, labels = _cached(recordings, binning)
-    if not len(positions):
-        logger.warning("%s: no event falls into any step. Check the bin width.", recordings.name)
+    if n_silent := np.count_nonzero(np.diff(starts) == 0):
+        logger.warning(
+            "%s: %d recordings have no event within the steps. Do their times start at 0?",
+            recordings.name,
+            n_silent,
+        )
     lasts = positions[starts[1:][np.diff(starts) > 0] - 1]
     n_steps = binning.n_steps or int(lasts.max(initial=0)) // math.prod(binning.sensor) + 1
     frames = Frames(positions, starts, (len(labels), n_steps, *binning.sensor), binary)
@@ -129,17 +143,16 @@ def binned_split(recordings: Recordings, binning: Binning, binary: bool) -> Spli
 
 
 def _cached(recordings: Recordings, binning: Binning) -> tuple[np.ndarray, ...]:
-    folder = cache_dir() / "frames"
-    stem = f"v{FORMAT_VERSION}-{_digest((recordings.name, binning))}"
-    path = folder / f"{stem}-{_digest([_state(file) for file in recordings.files])}.bins"
+    folder = cache_dir() / "frames" / f"v{FORMAT_VERSION}-{_digest((recordings.name, binning))}"
+    path = folder / f"{_digest([_state(file) for file in recordings.files])}.bins"
     if content := _open(path):
         return content
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / f"{stem}.lock"):
+        with FileLock(folder / "lock"):
             if content := _open(path):  # another process has written it meanwhile
                 return content
-            for stale in folder.glob(f"{stem}-*.bins"):
+            for stale in folder.glob("*.bins"):  # also what a killed writer has left
                 with suppress(OSError):  # Windows keeps a file that is still mapped
                     stale.unlink()
             _write(path, recordings, binning)

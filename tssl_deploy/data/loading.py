@@ -19,6 +19,7 @@ from tssl_deploy.data.catalog import TONIC_PREFIX, canonical_name, describe
 from tssl_deploy.data.cifar import Cifar10
 from tssl_deploy.data.download import DownloadError
 from tssl_deploy.data.idx import FASHION_MNIST, MNIST, IdxSet
+from tssl_deploy.data.reading import subfolders
 from tssl_deploy.data.split import DataSource, Part, Split
 
 SYSTEM_FOLDER = Path("/usr/share/datasets")  # where Debian's dataset-* packages install
@@ -29,6 +30,8 @@ IMAGE_SETS: dict[str, IdxSet | Cifar10] = {
     "FashionMNIST": FASHION_MNIST,
     "CIFAR10": Cifar10(),
 }
+
+Reader = Callable[[], Split]
 
 
 def load_split(
@@ -48,144 +51,163 @@ def load_split(
         n_steps: Rasters are cut or padded to this. None takes the longest.
         sample_shape: What the network takes. It settles what an array's axes mean.
     """
-    request = _Request.of(source, part, n_steps, sample_shape)
     path = None if path is None else Path(path).expanduser()
-    split = (request.locate(path) or request.fetch(path))()
-    found = split.sample_shape
-    if sample_shape and not _fits(found, tuple(sample_shape)):
+    wanted = tuple(sample_shape) if sample_shape else None
+    request = _Request(_with_defaults(source), part, n_steps, wanted)
+    try:
+        split = (request.locate(path) or request.fetch(path))()
+    except DownloadError as error:
+        raise TsslError(f"{request.missing(path)} It could not be downloaded: {error}.") from error
+    except OSError as error:
+        raise TsslError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
+    if wanted and not _fits(split.sample_shape, wanted):
         raise TsslError(
-            f"The samples of {path or source.name} have shape {found}, but the network takes "
-            f"{tuple(sample_shape)}. Point --data at the data that it was made for."
+            f"The samples of {path or source.name} have shape {split.sample_shape}, but the "
+            f"network takes {wanted}. Point --data at the data that it was made for."
         )
     return split
 
 
 def has_data(source: DataSource, path: Path | None) -> bool:
     """Whether :func:`load_split` would find something to read without a download."""
+    source = _with_defaults(source)
     try:
         path = None if path is None else Path(path).expanduser()
-        return any(_Request.of(source, part, None, None).locate(path) for part in ("train", "test"))
+        return any(_Request(source, part).locate(path) for part in ("train", "test"))
     except TsslError:
         return True  # the data is there but damaged, which loading will report
     except (OSError, RuntimeError, ValueError):  # no path on this system, or an unknown ~user
         return False
 
 
-def usual_places() -> list[Path]:
+def _usual_places() -> list[Path]:
     chosen = [Path(p).expanduser() for p in os.environ.get("TSSL_DATA", "").split(os.pathsep) if p]
     return [*chosen, Path("data"), SYSTEM_FOLDER, cache_dir() / "datasets"]
+
+
+def _with_defaults(source: DataSource) -> DataSource:
+    name, bin_seconds = canonical_name(source.name), source.bin_seconds
+    if bin_seconds is None:
+        bin_seconds = describe(name).bin_seconds or describe("events").bin_seconds
+    return replace(source, name=name, bin_seconds=bin_seconds)
 
 
 def _fits(found: Shape, wanted: Shape) -> bool:
     return math.prod(found) == math.prod(wanted) and (len(found) != len(wanted) or found == wanted)
 
 
-Reader = Callable[[], Split]
-
-
 @dataclass(frozen=True)
 class _Request:
     source: DataSource
     part: Part
-    n_steps: int | None
-    sample_shape: Shape | None
-
-    @classmethod
-    def of(
-        cls, source: DataSource, part: Part, n_steps: int | None, sample_shape: Shape | None
-    ) -> _Request:
-        name, bin_seconds = canonical_name(source.name), source.bin_seconds
-        if bin_seconds is None:
-            bin_seconds = describe(name).bin_seconds or describe("events").bin_seconds
-        source = replace(source, name=name, bin_seconds=bin_seconds)
-        return cls(source, part, n_steps, tuple(sample_shape) if sample_shape else None)
+    n_steps: int | None = None
+    sample_shape: Shape | None = None
 
     @property
     def is_own_data(self) -> bool:
         return self.source.name in ("npz", "events")
 
-    def locate(self, path: Path | None) -> Reader | None:
-        if path is None and self.source.name == "FashionMNIST-sample":
-            path = SAMPLE_FILE
-        if path is None:
-            places = [] if self.is_own_data else usual_places()
-            return next(filter(None, (self._named_set(root, True) for root in places)), None)
-        if path.is_file():
-            return partial(self._read_npz, path) if path.suffix.lower() == ".npz" else None
-        if self.is_own_data:
-            return self._recordings(path) or self._only_image_set(path)
-        if describe(self.source.name).kind == "image":
-            return self._named_set(path, False)
-        return self._named_set(path, False) or self._recordings(path)
-
-    def fetch(self, path: Path | None) -> Reader:
-        """Download the data set, or say what was looked for."""
-        places = usual_places() if path is None else [path]
-        missing = f"No {self.source.name} {self.part} data in {', '.join(map(str, places))}"
-        self._check_can_receive(path, missing)
-        try:
-            self._download(places[-1])
-            reader = self._named_set(places[-1], False)
-        except DownloadError as error:
-            raise TsslError(
-                f"{missing}, and it could not be downloaded ({error}). "
-                f"Looked for {self._layout()}. Point --data at a folder that has them."
-            ) from error
-        if reader is None:
-            raise TsslError(f"{missing}, even after a download. Looked for {self._layout()}.")
-        return reader
-
-    def _check_can_receive(self, path: Path | None, missing: str) -> None:
-        if path is not None and path.is_file():
-            raise TsslError(f"{path} is neither an .npz file nor a folder. Pass one to --data.")
-        if path is not None and not path.exists():
-            if self.is_own_data or path.suffix.lower() == ".npz" or not path.parent.is_dir():
-                raise TsslError(f"{path} does not exist. Check the path given to --data.")
-        elif self.is_own_data:
-            raise TsslError(
-                f"{missing if path else 'This network names no data set'}. "
-                f"Point --data at an .npz file, or at a folder with {event_folders.LAYOUT}."
-            )
-        elif path is not None:
-            for other in IMAGE_SETS.values():
-                if other.find(path, self.part) in (path, path / "raw"):
-                    raise TsslError(
-                        f"{missing}: that folder holds {other.name}. "
-                        f"Point --data at a folder with {self._layout()}."
-                    )
-
     @property
-    def _image_set(self) -> IdxSet | Cifar10 | None:
+    def image_set(self) -> IdxSet | Cifar10 | None:
         return IMAGE_SETS.get(self.source.name.removesuffix("-sample"))
 
     @property
-    def _tonic_class(self) -> str:
+    def tonic_class(self) -> str:
         return self.source.name.removeprefix(TONIC_PREFIX)
 
-    def _named_set(self, root: Path, is_shared: bool) -> Reader | None:
-        """In a shared folder, only a subfolder of that name is taken for N-MNIST."""
-        if images := self._image_set:
-            folder = images.find(root, self.part)
-            return partial(images.read, folder, self.part) if folder else None
-        if self.source.name == "NMNIST":
-            folder = event_folders.find(root, self.part)
-            is_ours = folder and not (is_shared and folder == root and root.name != "NMNIST")
-            return self._recordings(root) if is_ours else None
-        home = tonic_sets.find(self._tonic_class, root)
-        return partial(self._read_tonic, home) if home else None
+    def locate(self, path: Path | None) -> Reader | None:
+        if path is None:
+            return self._in_usual_places()
+        if path.is_file():
+            return partial(self._read_npz, path) if path.suffix.lower() == ".npz" else None
+        if self.is_own_data:
+            return self._only_image_set(path) or self._recordings(path, either_part=True)
+        if reader := self._named_set(path):
+            return reader
+        is_other_data = self.source.name != "NMNIST" and event_folders.holds_events(path)
+        return self._recordings(path, either_part=True) if is_other_data else None
 
-    def _recordings(self, root: Path) -> Reader | None:
-        folder = event_folders.find(root, self.part)
+    def fetch(self, path: Path | None) -> Reader:
+        """Download the data set, unless ``path`` looks like a mistake."""
+        if path is not None:
+            self._check_path(path)
+        if self.is_own_data:
+            raise TsslError(self.missing(path))
+        root = path or _usual_places()[-1]
+        if self.image_set:
+            self.image_set.download(root, self.part)
+        else:
+            tonic_sets.open_dataset(self.tonic_class, root, self.part)
+        if reader := self._named_set(root):
+            return reader
+        raise DownloadError("the download did not hold these files")
+
+    def missing(self, path: Path | None) -> str:
+        """What was looked for, and where."""
+        if self.is_own_data:
+            problem = f"{path} holds no data" if path else "This network names no data set"
+            return (
+                f"{problem}. Point --data at an .npz file or a folder with {event_folders.LAYOUT}."
+            )
+        layout = f"tonic's files in {self.tonic_class}/"
+        if self.image_set or self.source.name == "NMNIST":
+            layout = self.image_set.layout if self.image_set else event_folders.LAYOUT
+        places = ", ".join(map(str, [path] if path else _usual_places()))
+        return (
+            f"No {self.source.name} {self.part} data in {places}. "
+            f"Point --data at a folder with {layout}."
+        )
+
+    def _check_path(self, path: Path) -> None:
+        if path.is_file():
+            raise TsslError(f"{path} is neither an .npz file nor a folder. Pass one to --data.")
+        can_be_made = path.parent.is_dir() and path.suffix.lower() != ".npz"
+        if not path.exists() and (self.is_own_data or not can_be_made):
+            raise TsslError(f"{path} does not exist. Check the path given to --data.")
+        for other in IMAGE_SETS.values():
+            if other.find(path, self.part) in (path, path / "raw"):
+                raise TsslError(f"{self.missing(path)} That folder holds {other.name}.")
+
+    def _in_usual_places(self) -> Reader | None:
+        if self.source.name == "FashionMNIST-sample":
+            return partial(self._read_npz, SAMPLE_FILE)
+        if self.is_own_data:
+            return None
+        places = _usual_places()
+        if self.source.name == "NMNIST":  # other recordings may lie there: go by the folder's name
+            named = [place for place in places if place.name == "NMNIST"]
+            places = named + [folder for place in places for folder in subfolders(place, "NMNIST")]
+        return next(filter(None, map(self._named_set, places)), None)
+
+    def _named_set(self, root: Path) -> Reader | None:
+        if self.image_set:
+            folder = self.image_set.find(root, self.part)
+            return partial(self.image_set.read, folder, self.part) if folder else None
+        if self.source.name == "NMNIST":
+            return self._recordings(root, either_part=False)
+        home = tonic_sets.find(self.tonic_class, root)
+        arguments = (self.part, self.source, self.n_steps)
+        return partial(tonic_sets.read, self.tonic_class, home, *arguments) if home else None
+
+    def _recordings(self, root: Path, either_part: bool) -> Reader | None:
+        folder = event_folders.find(root, self.part, either_part=either_part)
         arguments = (self.part, self.source, self.n_steps, self.sample_shape)
         return partial(event_folders.read, folder, *arguments) if folder else None
 
     def _only_image_set(self, root: Path) -> Reader | None:
-        """A foreign network names no data set, so a folder must hold just one."""
-        found = {folder: s for s in IMAGE_SETS.values() if (folder := s.find(root, self.part))}
-        if len(found) != 1:
-            return None
-        folder, images = found.popitem()
-        return partial(images.read, folder, self.part)
+        """A foreign network names no data set, so just one that it can take must be there."""
+        found = {
+            folder: images
+            for name, images in IMAGE_SETS.items()
+            if _fits(shape := describe(name).sample_shape or (), self.sample_shape or shape)
+            and (folder := images.find(root, self.part))
+        }
+        if len(found) > 1:
+            raise TsslError(
+                f"{root} holds several data sets: {', '.join(map(str, found))}. "
+                "Point --data at one."
+            )
+        return next((partial(s.read, folder, self.part) for folder, s in found.items()), None)
 
     def _read_npz(self, path: Path) -> Split:
         info = describe(self.source.name)
@@ -193,19 +215,3 @@ class _Request:
         shape = self.sample_shape or info.sample_shape
         expected = Expected(kind, shape, self.n_steps, pixels=kind == "image", batched=True)
         return read_npz(path, self.part, expected)
-
-    def _read_tonic(self, root: Path) -> Split:
-        return tonic_sets.read(self._tonic_class, root, self.part, self.source, self.n_steps)
-
-    def _download(self, root: Path) -> None:
-        if images := self._image_set:
-            images.download(root, self.part)
-        else:
-            tonic_sets.open_dataset(self._tonic_class, root, self.part)
-
-    def _layout(self) -> str:
-        if images := self._image_set:
-            return images.layout
-        if self.source.name == "NMNIST":
-            return event_folders.LAYOUT
-        return f"tonic's files in {self._tonic_class}/"
