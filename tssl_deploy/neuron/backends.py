@@ -7,7 +7,7 @@ from typing import Protocol
 from torch import Tensor
 
 from hardware_models.synapses import Pair
-from tssl_deploy.neuron import fused, plain
+from tssl_deploy.neuron import fused, gpu, plain
 from tssl_deploy.neuron.dynamics import Dynamics
 
 
@@ -28,4 +28,4 @@ class Backend(Protocol):
 def choose_backend(drive: Tensor) -> Backend:
     if drive.device.type == "cpu" and drive.dtype in fused.DTYPES:
         return fused
-    return plain
+    return gpu if drive.is_cuda else plain
