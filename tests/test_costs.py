@@ -109,7 +109,7 @@ def test_counts_equal_those_from_a_list_of_every_synapse(seed):
 
 
 def test_a_silent_input_costs_only_idle_and_static_energy():
-    unbiased = tuple(replace(layer, bias=None) for layer in random_network(2).layers)
+    unbiased = tuple(replace(layer, bias=None) for layer in random_network(7).layers)
     network = LoihiNetwork(unbiased, False)
     totals = estimate_loihi(network, [random_spikes(network, 5, 2, rate=0)], 5, LOIHI1).to_dict()
     updates = sum(np.prod(layer.shape) for layer in unbiased) * (5 + len(unbiased))
@@ -119,7 +119,7 @@ def test_a_silent_input_costs_only_idle_and_static_energy():
 
 
 def test_steps_layers_cores_and_samples_add_up_to_the_total():
-    network = random_network(2)
+    network = random_network(7)
     inputs = random_spikes(network, 5, 6)
     result = estimate_loihi(network, [inputs[:, :1], inputs[:, 1:]], 5, SMALL_CORES)
     totals = result.to_dict()
