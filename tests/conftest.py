@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["TSSL_OFFLINE"] = "1"  # a test that lacks its data must fail, not download it
+
 settings.register_profile(
     "seeded",
     derandomize=True,

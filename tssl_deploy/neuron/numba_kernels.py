@@ -17,8 +17,14 @@ from numpy import float32, int32, ndarray, uint32
 from hardware_models.loihi.network import DECAY_BITS, DECAY_ONE, INPUT_SHIFT, STATE_LIMIT
 from tssl_deploy.neuron.dynamics import MAX_TIME_SHIFT, SURROGATE_REACH, SURROGATE_WIDTH, Dynamics
 
-# Contraction is left out: the two passes must round alike to see the same spikes.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"nnan", "nsz"}}
+# No contraction where potentials are computed: the two passes must round alike to see the same spikes.
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"nnan", "nsz"},
+    "forceinline": True,
+}
+_CONTRACTED = _OPTIONS | {"fastmath": {"nnan", "nsz", "contract"}}
 _ZERO, _ONE = float32(0), float32(1)
 
 
@@ -66,6 +72,12 @@ def _compile_like(value: Any, array: Any) -> Any:
 
 
 @njit(**_OPTIONS)
+def _clear(values: ndarray) -> None:
+    for j in range(len(values)):  # several times faster than values[:] = 0
+        values[j] = 0
+
+
+@njit(**_OPTIONS)
 def _decay(value: int32, keep: int32) -> int32:
     """``value * keep / 4096`` towards zero, in halves so that it fits 32-bit lanes."""
     size = int32(abs(value))
@@ -110,8 +122,8 @@ def _emit(u: ndarray, threshold: float32, spikes: ndarray) -> None:
 @njit(**_OPTIONS)
 def _emit_pooled(u: ndarray, threshold: float32, b: Bands, sums: ndarray, pooled: ndarray) -> None:
     columns, windows = sums[0], sums[1]
-    columns[:] = 0
-    windows[:] = 0
+    _clear(columns)
+    _clear(windows)
     for row in range(b.rows):
         part = u[row * b.row_size :]
         for j in range(b.row_size):
@@ -156,8 +168,8 @@ def _forward_share(
         start, size, at = _locate(band, b)
         if at < 0:
             continue
-        current[:] = 0
-        u[1][:] = 0
+        _clear(current)
+        _clear(u[1])
         for t in range(len(output)):
             z = drive[t % len(drive)][start : start + size]
             _step(z, bias, current, u[1 - t % 2], u[t % 2], d)
@@ -175,17 +187,17 @@ def forward(
         _forward_share(np.int64(task), tasks, drive, bias, d, b, output)
 
 
-@njit(cache=True, error_model="numpy", fastmath=True)
-def _surrogate(distance: float32) -> float32:
-    """The sigmoid's slope. exp(x) is a Taylor series of x/16, squared 4 times: np.exp is scalar."""
-    x = min(abs(distance) * float32(1 / SURROGATE_WIDTH), float32(SURROGATE_REACH)) / float32(16)
-    e = float32(1 / 24) + x * (float32(1 / 120) + x * float32(1 / 720))
-    e = _ONE + x * (_ONE + x * (float32(1 / 2) + x * (float32(1 / 6) + x * e)))
-    e *= e
-    e *= e
-    e *= e
-    e *= e
-    return e / (float32(SURROGATE_WIDTH) * (_ONE + e) * (_ONE + e))
+@njit(**_CONTRACTED)
+def _inverse_surrogate(distance: float32) -> float32:
+    """1 over the sigmoid's slope: 4 w cosh(x / 2w)^2, by Taylor series, since np.exp is scalar."""
+    half = distance * float32(0.5 / SURROGATE_WIDTH)
+    y = min(half * half, float32(SURROGATE_REACH**2 / 4))
+    y2 = y * y
+    low = (_ONE + y * float32(1 / 2)) + y2 * (float32(1 / 24) + y * float32(1 / 720))
+    high = float32(1 / 40320) + y * float32(1 / 3628800)
+    high += y2 * (float32(1 / 479001600) + y * float32(1 / 87178291200))
+    cosh = low + y2 * y2 * high
+    return float32(4 * SURROGATE_WIDTH) * cosh * cosh
 
 
 @njit(**_OPTIONS)
@@ -195,7 +207,7 @@ def _track_psc(u: ndarray, before: ndarray, after: ndarray, d: Dynamics) -> None
         after[j] = before[j] + rate * ((_ONE if u[j] > threshold else _ZERO) - before[j])
 
 
-@njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz", "contract"})
+@njit(**_CONTRACTED)
 def _step_back(
     grad: ndarray, u: ndarray, before: ndarray, own_psc: ndarray, c: ndarray, d: Dynamics
 ) -> None:
@@ -203,16 +215,17 @@ def _step_back(
     threshold, kept, unit = float32(d.threshold), float32(d.subtract), float32(d.unit)
     km, leak_rate, quiet = float32(d.voltage_keep), float32(d.leak_rate), float32(d.warm_up_below)
     for j in range(len(grad)):
-        fired = u[j] > threshold
+        fired, active = u[j] > threshold, own_psc[j] >= quiet
         rise = (u[j] - _after_reset(before[j], threshold, kept)) * unit
-        shift = _ONE / max(rise, float32(1 / MAX_TIME_SHIFT))
-        shift = shift if fired & (rise >= _ZERO) else _ZERO
+        # One division serves both cases: a neuron that fires is quiet only if all are.
+        smooth = _inverse_surrogate((u[j] - threshold) * unit)
+        slope = _ONE / (max(rise, float32(1 / MAX_TIME_SHIFT)) if active else smooth)
+        shift = slope if fired & active & (rise >= _ZERO) else _ZERO
         dropped = (u[j] - kept * (u[j] - threshold)) * unit
         carry = (km * kept if fired else km) + dropped * shift * leak_rate
         exact = shift * grad[j] + c[j] * carry
-        smooth = grad[j] * _surrogate((u[j] - threshold) * unit)
+        grad[j] = exact if active else slope * grad[j]
         c[j] = exact
-        grad[j] = exact if own_psc[j] >= quiet else smooth
 
 
 @njit(**_OPTIONS)
@@ -269,7 +282,7 @@ def _backward_share(
         if at < 0:
             grad_drive[:, start:stop] = 0
             continue
-        scratch.reshape(-1)[:] = 0
+        _clear(scratch.reshape(-1))
         for t in range(n_steps):
             _step(drive[t % len(drive)][start:stop], bias, current, u[t], u[t + 1], d)
             _track_psc(u[t + 1][:size], own_psc[t], own_psc[t + 1], d)

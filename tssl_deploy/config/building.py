@@ -1,0 +1,155 @@
+"""From a config to an untrained model and its data."""
+
+from __future__ import annotations
+
+import logging
+import math
+from pathlib import Path
+from typing import cast
+
+from torch import nn
+
+from exporters.interface import Encoder, Interface, Readout
+from hardware_models.errors import TsslError
+from hardware_models.limits import MAX_LAYER_NEURONS, MAX_WEIGHTS, check_limit
+from hardware_models.synapses import Shape, conv_shape, pooled_shape
+from tssl_deploy.config.reader import RULES
+from tssl_deploy.config.schema import Config, ConvSpec, DropoutSpec, LinearSpec, PoolingSpec
+from tssl_deploy.data import DataSource, Split, describe, has_data
+from tssl_deploy.layers import SpikeDropout, SpikingConv2d, SpikingLinear, SumPool2d
+from tssl_deploy.model import Model
+from tssl_deploy.networks.spiking import SpikingNetwork
+from tssl_deploy.neuron.dynamics import Neuron, Rule
+
+logger = logging.getLogger(__name__)
+
+
+def data_source(config: Config) -> DataSource:
+    settings = config.network
+    name = settings.dataset or "npz"
+    return DataSource(name, settings.bin_seconds, settings.binary, settings.stabilize)
+
+
+def data_path(config: Config, given: str | Path | None) -> Path | None:
+    """The path that the user gave, else the config's if the data is there, else None."""
+    if given is not None:
+        return Path(given)
+    if not (named := config.network.data_path):
+        return None
+    for base in (Path(), Path(config.place()).parent):
+        path = Path(named) if named.startswith("~") else base / named
+        if has_data(data_source(config), path):
+            return path
+    logger.warning(
+        "%s: no %s data at data_path '%s'. Looking in the usual places.",
+        *(config.place(), data_source(config).name, named),
+    )
+    return None
+
+
+def known_input_shape(config: Config) -> Shape | None:
+    return config.network.input_shape or describe(data_source(config).name).sample_shape
+
+
+def build_model(config: Config, data: Split | None = None) -> Model:
+    """An untrained float model. ``data`` is needed where the data set's name tells no shape."""
+    settings, source = config.network, data_source(config)
+    info = describe(source.name)
+    shape = known_input_shape(config) or (data.sample_shape if data else None)
+    if shape is None:
+        raise TsslError(f"{config.place()}: the input's shape is unknown. Add 'input_shape'.")
+    if len(shape) == 2:
+        shape = (1, *shape)
+    mean, std = settings.mean or info.mean, settings.std or info.std
+    if {len(mean), len(std)} - {1, shape[0]}:
+        raise TsslError(
+            f"{config.place()}: 'mean' and 'std' need one value, or one for each of the "
+            f"{shape[0]} channels."
+        )
+    kind = data.kind if data else info.kind or "image"
+    interface = Interface(
+        Encoder(kind, shape, mean, std),
+        Readout(settings.tau_s),
+        settings.n_steps,
+        source.bin_seconds or info.bin_seconds or Interface.dt_seconds,
+    )
+    return Model(build_network(config, shape), interface, source, config=config.to_dict())
+
+
+def build_network(config: Config, input_shape: Shape) -> SpikingNetwork:
+    inputs = layer_inputs(config, input_shape)
+    layers = {name: _module(config, name, shape) for name, shape in inputs.items()}
+    return SpikingNetwork(layers, input_shape, config.network.n_steps)
+
+
+def layer_inputs(config: Config, shape: Shape) -> dict[str, Shape]:
+    """The shape that reaches each layer. Checks that sizes chain, before any memory is spent."""
+    inputs, weights = {}, 0
+    for name, spec in config.layers.items():
+        inputs[name], where = shape, f"{config.place(name)}: layer '{name}'"
+        if isinstance(spec, ConvSpec | PoolingSpec) and len(shape) != 3:
+            raise TsslError(
+                f"{where} needs channels, rows and columns, and receives {shape}. "
+                "Move it before the linear layers, or set 'input_shape'."
+            )
+        if isinstance(spec, LinearSpec):
+            _check_stated(where, "n_inputs", spec.n_inputs, math.prod(shape), shape)
+            weights += spec.n_outputs * math.prod(shape)
+            shape = (spec.n_outputs,)
+        elif isinstance(spec, ConvSpec):
+            _check_stated(where, "in_channels", spec.in_channels, shape[0], shape)
+            weights += spec.out_channels * shape[0] * math.prod(spec.kernel_size)
+            shape = conv_shape(
+                shape, spec.out_channels, spec.kernel_size, spec.stride, spec.padding
+            )
+        elif isinstance(spec, PoolingSpec):
+            shape = pooled_shape(shape, spec.kernel_size)
+        if min(shape) < 1:
+            raise TsslError(
+                f"{where} has a kernel larger than its input of {inputs[name]}. "
+                "Shrink the kernel, or add padding."
+            )
+        check_limit(f"{where}: its size", math.prod(shape), MAX_LAYER_NEURONS, "Make it smaller.")
+        check_limit(f"{where}: the count of weights", weights, MAX_WEIGHTS, "Make it smaller.")
+    if not isinstance(spec, LinearSpec | ConvSpec):
+        raise TsslError(f"{where} is last and has no neurons. End with a linear or conv layer.")
+    if config.network.n_class not in (None, math.prod(shape)):
+        raise TsslError(
+            f"{where} has {math.prod(shape)} outputs, and n_class is {config.network.n_class}. "
+            "Make the two equal."
+        )
+    return inputs
+
+
+def _check_stated(where: str, key: str, stated: int | None, actual: int, shape: Shape) -> None:
+    if stated not in (None, actual):
+        raise TsslError(
+            f"{where} has {key}: {stated}, and receives {' x '.join(map(str, shape))}. "
+            f"Write {key}: {actual}, or leave the key out."
+        )
+
+
+def _module(config: Config, name: str, shape: Shape) -> nn.Module:
+    settings, spec = config.network, config.layers[name]
+    if isinstance(spec, PoolingSpec):
+        return SumPool2d(spec.kernel_size, theta=spec.theta)
+    if isinstance(spec, DropoutSpec):
+        return SpikeDropout(spec.p)
+    rule = cast(Rule, settings.rule if settings.rule in RULES else RULES[0])
+    threshold = spec.threshold or settings.threshold
+    neuron = Neuron(settings.tau_m, settings.tau_s, threshold, settings.reset, rule)
+    bias = settings.bias if spec.bias is None else spec.bias
+    scale = spec.weight_scale or settings.weight_scale
+    if isinstance(spec, LinearSpec):
+        size = math.prod(shape)
+        return SpikingLinear(size, spec.n_outputs, neuron=neuron, bias=bias, weight_scale=scale)
+    return SpikingConv2d(
+        shape[0],
+        spec.out_channels,
+        spec.kernel_size,
+        stride=spec.stride,
+        padding=spec.padding,
+        neuron=neuron,
+        bias=bias,
+        weight_scale=scale,
+    )

@@ -1,0 +1,44 @@
+"""What to do with a key that this toolkit does not have. Forks of the authors' code add many."""
+
+from __future__ import annotations
+
+import re
+from enum import Enum, auto
+
+
+class Effect(Enum):
+    NONE = auto()
+    TRAINING = auto()
+    INFERENCE = auto()
+
+
+def _words(text: str) -> re.Pattern[str]:
+    """Matches a key in which one of the words, or a word with this ``stem*``, stands."""
+    return re.compile(rf"(^|[_\W])({'|'.join(text.split()).replace('*', '[a-z]*')})\d*($|[_\W])")
+
+
+_BOOKKEEPING = _words(
+    "name comment* note* desc* author* tag* id log* save* print* plot* verbose debug* path dir "
+    "folder file* ckpt checkpoint* resume gpu* cuda device* worker* wandb tensorboard"
+)
+_INFERENCE = _words(
+    "tau* thresh* theta vth v vreset reset* refrac* rest* leak* delay* recurren* lateral inhib* "
+    "adaptive* adaptation bn batchnorm norm normali* encod* coding poisson neuron* syn* membrane "
+    "residual skip* activation* quant* bits dilation groups pool* readout decod* gain dt"
+)
+_TRAINING = _words(
+    "optim* momentum beta* eps* lr sched* gamma milestone* decay clip* grad* surrogate* warm* "
+    "loss* reg* lambda penalty augment* dropout mixup cutout init* freeze* frozen"
+)
+_GRADIENT = _words("grad* lr clip* surrogate*")
+
+
+def effect_of(key: str, *, in_layer: bool) -> Effect:
+    """Judged by the words in the key. In a layer, any key that is not bookkeeping counts."""
+    if _BOOKKEEPING.search(key):
+        return Effect.NONE
+    if _INFERENCE.search(key) and not _GRADIENT.search(key):
+        return Effect.INFERENCE
+    if _TRAINING.search(key):
+        return Effect.TRAINING
+    return Effect.INFERENCE if in_layer else Effect.NONE

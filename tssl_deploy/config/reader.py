@@ -1,0 +1,187 @@
+"""From a YAML file to a checked config, with the place of anything that is wrong."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from hardware_models.errors import TsslError
+from hardware_models.limits import MAX_LAYERS, check_limit
+from hardware_models.yaml_file import YamlFile, did_you_mean, read_yaml
+from tssl_deploy.config.foreign_keys import Effect, effect_of
+from tssl_deploy.config.notation import parse_notation
+from tssl_deploy.config.schema import CONFIG_VERSION, LAYER_SPECS, Config, LayerSpec, Settings
+from tssl_deploy.data.catalog import canonical_name, describe
+from tssl_deploy.truenorth.settings import TrueNorthSettings
+
+logger = logging.getLogger(__name__)
+RULES = ("tsslbp", "pure", "surrogate")
+_SectionT = TypeVar("_SectionT", bound=BaseModel)
+
+
+def load_config(path: str | Path) -> Config:
+    """Read a config in the TSSL-BP authors' format."""
+    return _Reader(read_yaml(Path(path).expanduser())).config()
+
+
+def with_settings(config: Config, **changes: Any) -> Config:
+    """The config with some of its ``Network`` keys replaced. A value of None changes nothing."""
+    given = {key: value for key, value in changes.items() if value is not None}
+    try:
+        network = Settings.model_validate(config.network.model_dump(exclude_unset=True) | given)
+    except ValidationError as error:
+        raise TsslError(_first_problem(error)[1]) from error
+    return config.model_copy(update={"network": network})
+
+
+def _first_problem(error: ValidationError) -> tuple[list[str], str]:
+    problem = error.errors()[0]
+    keys = [key for key in problem["loc"] if isinstance(key, str)]
+    name = ".".join(keys)
+    if problem["type"] == "missing":
+        return keys, f"'{name}' is missing. Add it."
+    if problem["type"] == "extra_forbidden":
+        return keys, f"there is no key '{name}'. See docs/configs.md for those that exist."
+    wanted = problem["msg"].replace("Input should", "It should").split(", unable")[0]
+    return keys, f"'{name}' is {str(problem['input'])[:60]!r}. {wanted}."
+
+
+def _lower_keys(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {key.lower(): _lower_keys(item) for key, item in value.items() if item is not None}
+
+
+class _Reader:
+    def __init__(self, file: YamlFile) -> None:
+        self.file = file
+        self.training_only: list[str] = []
+
+    def config(self) -> Config:
+        sections = {key.lower(): value for key, value in self.file.content.items()}
+        self._check_version(sections.get("version") or "1")
+        sections = self._known(sections, {"version", "network", "layers", "truenorth"}, ())
+        for required in ("network", "layers"):
+            if not sections.get(required):
+                raise self._refusal((), f"there is no '{required.title()}' section. Add one.")
+        network = self._settings(sections["network"])
+        layers = self._layers(sections["layers"], network)
+        truenorth = self._section(
+            TrueNorthSettings, sections.get("truenorth") or {}, ("truenorth",)
+        )
+        places = {name: self.file.place("layers", name) for name in layers}
+        return Config(
+            network=network,
+            layers=layers,
+            truenorth=truenorth,
+            places=places | {"": str(self.file.path)},
+            training_only=tuple(self.training_only),
+        )
+
+    def _check_version(self, version: Any) -> None:
+        if version not in [str(known + 1) for known in range(CONFIG_VERSION)]:
+            raise self._refusal(
+                ("version",),
+                f"the format version is {version}, and this release reads up to "
+                f"{CONFIG_VERSION}. Upgrade tssl-deploy.",
+            )
+
+    def _settings(self, section: Any) -> Settings:
+        settings = self._section(Settings, section, ("network",))
+        if settings.rule not in RULES:
+            place = self.file.place("network", "rule")
+            logger.warning(
+                "%s: the rule '%s' is unknown. Only training needs it.", place, settings.rule
+            )
+        if settings.dataset is None:
+            return settings
+        try:
+            return settings.model_copy(update={"dataset": canonical_name(settings.dataset)})
+        except TsslError as error:
+            raise self._refusal(("network", "dataset"), str(error)) from error
+
+    def _layers(self, section: Any, network: Settings) -> dict[str, LayerSpec]:
+        if isinstance(section, dict):
+            what = f"{self.file.place('layers')}: the number of layers"
+            check_limit(what, len(section), MAX_LAYERS, "Use fewer.")
+            return {name: self._layer(name, keys) for name, keys in section.items()}
+        if not isinstance(section, str):
+            raise self._refusal(("layers",), "give each layer a name, or write 15C5-P2-300.")
+        n_class = network.n_class or (network.dataset and describe(network.dataset).n_classes)
+        if not n_class:
+            raise self._refusal(("network",), "the output layer's size is unknown. Add 'n_class'.")
+        try:
+            check_limit("the number of layers", section.count("-") + 2, MAX_LAYERS, "Use fewer.")
+            return parse_notation(section, n_class)
+        except TsslError as error:
+            raise self._refusal(("layers",), str(error)) from error
+
+    def _layer(self, name: str, section: Any) -> LayerSpec:
+        keys = ("layers", name)
+        given = self._mapping(section, keys)
+        kind = given["type"] = str(given.get("type", "")).lower()
+        if kind not in LAYER_SPECS:
+            found = f"has the type '{kind}'" if kind else "has no 'type'"
+            raise self._refusal(
+                (*keys, "type"),
+                f"layer '{name}' {found}. The types are {', '.join(LAYER_SPECS)}."
+                + did_you_mean(kind, LAYER_SPECS),
+            )
+        # The authors' code reads these keys too; at these values they change nothing.
+        neutral: dict[str, Any] = {"dilation": "1", "groups": "1"}
+        if kind == "pooling":
+            neutral |= {"padding": "0", "stride": given.get("kernel_size")}
+            neutral |= {key: given.get(key) for key in ("threshold", "weight_scale")}
+        given = {key: value for key, value in given.items() if neutral.get(key) != value}
+        return self._section(LAYER_SPECS[kind], given, keys)
+
+    def _section(self, schema: type[_SectionT], section: Any, keys: tuple[str, ...]) -> _SectionT:
+        given = self._known(self._mapping(section, keys), set(schema.model_fields), keys)
+        try:
+            return schema.model_validate(given)
+        except ValidationError as error:
+            inner, problem = _first_problem(error)
+            raise self._refusal((*keys, *inner), problem + _nested_hint(schema, inner)) from error
+
+    def _mapping(self, section: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+        if not isinstance(section, dict):
+            raise self._refusal(keys, f"'{keys[-1]}' needs indented 'key: value' lines below it.")
+        return _lower_keys(section)
+
+    def _known(
+        self, given: dict[str, Any], known: set[str], keys: tuple[str, ...]
+    ) -> dict[str, Any]:
+        for key in given:
+            if key not in known:
+                self._judge_unknown(key, known - set(given), keys)
+        return {key: value for key, value in given.items() if key in known}
+
+    def _judge_unknown(self, key: str, unset: set[str], keys: tuple[str, ...]) -> None:
+        path = (*keys, key)
+        effect = effect_of(key, in_layer=bool(keys) and keys != ("network",))
+        hint = did_you_mean(key, sorted(unset), cutoff=0.8)
+        if key == "learning_rate" and "lr" in unset:
+            hint = " Did you mean 'lr'?"
+        if hint:
+            raise self._refusal(path, f"there is no key '{key}'.{hint}")
+        lacking = f"'{key}' would change the computation, and is not supported. Remove it."
+        if effect is Effect.INFERENCE:
+            raise self._refusal(path, lacking)
+        if effect is Effect.TRAINING:
+            self.training_only.append(f"{self.file.place(*path)}: {lacking}")
+        logger.warning("%s: '%s' is not used.", self.file.place(*path), key)
+
+    def _refusal(self, keys: tuple[str, ...], problem: str) -> TsslError:
+        return TsslError(f"{self.file.place(*keys)}: {problem}")
+
+
+def _nested_hint(schema: type[BaseModel], keys: list[str]) -> str:
+    """A suggestion for a misspelt key inside a group such as ``augment``."""
+    if len(keys) == 2:
+        for option in get_args(schema.model_fields[keys[0]].annotation):
+            if keys[1] not in (known := getattr(option, "model_fields", [keys[1]])):
+                return did_you_mean(keys[1], known)
+    return ""

@@ -1,0 +1,162 @@
+"""What a config can say. The names are the TSSL-BP authors' wherever they have one."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from hardware_models.limits import MAX_LAYER_NEURONS, MAX_LAYERS, MAX_STEPS
+from tssl_deploy.data.augmentation import Augmentation
+from tssl_deploy.truenorth.settings import TrueNorthSettings
+
+CONFIG_VERSION = 1
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    """Accepts ``5``, ``[5, 3]``, and ``(5, 3)``, which YAML takes for text."""
+    if isinstance(value, str):
+        return re.split(r"\s*[,x]\s*", value.strip("()[], "))
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _as_pair(value: Any) -> Any:
+    values = _as_list(value)
+    return [*values, *values] if len(values) == 1 else values
+
+
+def _rule_name(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+Size = Annotated[int, Field(ge=1, le=MAX_LAYER_NEURONS)]
+Margin = Annotated[int, Field(ge=0, le=MAX_LAYER_NEURONS)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+TimeConstant = Annotated[float, Field(ge=1)]
+SizePair = Annotated[tuple[Size, Size], BeforeValidator(_as_pair)]
+MarginPair = Annotated[tuple[Margin, Margin], BeforeValidator(_as_pair)]
+Lower, Listed = BeforeValidator(_lower), BeforeValidator(_as_list)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class NeuronSpec(Section):
+    """Keys that a layer with neurons may set for itself. None takes the network's value."""
+
+    threshold: Positive | None = None
+    weight_scale: Positive | None = None
+    bias: bool | None = None
+
+
+class LinearSpec(NeuronSpec):
+    type: Literal["linear"] = "linear"
+    n_inputs: Size | None = None
+    n_outputs: Size
+
+
+class ConvSpec(NeuronSpec):
+    type: Literal["conv"] = "conv"
+    in_channels: Size | None = None
+    out_channels: Size
+    kernel_size: SizePair
+    stride: SizePair = (1, 1)
+    padding: MarginPair = (0, 0)
+
+
+class PoolingSpec(Section):
+    type: Literal["pooling"] = "pooling"
+    kernel_size: SizePair
+    theta: Positive = 1.1
+
+
+class DropoutSpec(Section):
+    type: Literal["dropout"] = "dropout"
+    p: Share
+
+
+LayerSpec = LinearSpec | ConvSpec | PoolingSpec | DropoutSpec
+LAYER_SPECS: dict[str, type[LayerSpec]] = {
+    "linear": LinearSpec,
+    "conv": ConvSpec,
+    "pooling": PoolingSpec,
+    "dropout": DropoutSpec,
+}
+
+
+class Settings(Section):
+    """The ``Network`` section. docs/configs.md explains each key."""
+
+    dataset: str | None = None
+    data_path: str | None = None
+    input_shape: Annotated[tuple[Size, ...], Listed] | None = None
+    mean: Annotated[tuple[float, ...], Listed] | None = None
+    std: Annotated[tuple[Positive, ...], Listed] | None = None
+    bin_seconds: Positive | None = None
+    binary: bool = True
+    stabilize: bool = True
+    augment: Augmentation | None = None
+    validation: NonNegative | None = None
+
+    n_steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 5
+    n_class: Size | None = None
+    model: Annotated[Literal["lif"], Lower] = "lif"
+    tau_m: TimeConstant = 5
+    tau_s: TimeConstant = 3
+    threshold: Positive = 1
+    reset: Annotated[Literal["zero", "subtract"], Lower] = "zero"
+    bias: bool = False
+    weight_scale: Positive = 1
+
+    rule: Annotated[str, AfterValidator(_rule_name)] = "tsslbp"
+    loss: Annotated[Literal["kernel", "count", "softmax"], Lower] = "kernel"
+    target_train: Annotated[tuple[bool, ...], Listed] | None = None
+    desired_count: NonNegative = 4
+    undesired_count: NonNegative = 1
+    logit_scale: Positive = 1
+    label_smoothing: Share = 0
+    spike_penalty: NonNegative = 0
+
+    epochs: Size = 10
+    batch_size: Size = 50
+    lr: Positive = 5e-4
+    schedule: Annotated[Literal["constant", "cosine"], Lower] = "constant"
+    weight_decay: NonNegative = 0.01
+    precision: Annotated[Literal["float32", "bfloat16"], Lower] = "float32"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    target: Annotated[Literal["lava", "truenorth"], Lower] | None = None
+    weight_bits: Annotated[int, Field(ge=2, le=8)] = 8
+
+
+class Config(Section):
+    """A whole config.
+
+    Attributes:
+        places: For messages: where each layer stands in the file, and under "" the file itself.
+        training_only: Refusals that wait until training, since nothing else is affected.
+    """
+
+    version: int = CONFIG_VERSION
+    network: Settings
+    layers: Annotated[
+        dict[str, Annotated[LayerSpec, Field(discriminator="type")]],
+        Field(min_length=1, max_length=MAX_LAYERS),
+    ]
+    truenorth: TrueNorthSettings = TrueNorthSettings()
+    places: dict[str, str] = Field(default={}, exclude=True)
+    training_only: tuple[str, ...] = Field(default=(), exclude=True)
+
+    def place(self, layer: str = "") -> str:
+        return self.places.get(layer) or self.places.get("") or "The config"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for a model file. It holds no path."""
+        return self.model_dump(mode="json", exclude={"network": {"data_path"}})

@@ -1,0 +1,97 @@
+"""Accuracy and firing statistics of a model as it was trained."""
+
+from __future__ import annotations
+
+import logging
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from tssl_deploy.data import Split
+from tssl_deploy.model import Model
+from tssl_deploy.networks.spiking import SpikingNetwork
+from tssl_deploy.neuron import psc
+
+logger = logging.getLogger(__name__)
+
+ACTIVITY_SAMPLES = 100  # as in the paper's experiment on firing sparsity
+SATURATED_RATE = 0.9
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """``accuracy`` runs from 0 to 1, and is None for data without labels."""
+
+    predictions: np.ndarray
+    accuracy: float | None
+    seconds: float
+
+    @classmethod
+    def of(cls, predictions: np.ndarray, split: Split, seconds: float) -> Evaluation:
+        labels = split.labels
+        accuracy = None if labels is None else float(np.mean(predictions == labels))
+        return cls(predictions, accuracy, seconds)
+
+
+@dataclass(frozen=True)
+class LayerActivity:
+    """How much one layer fires.
+
+    Attributes:
+        firing_rate: Spikes for each neuron and step.
+        silent_share: Of the neurons, those that do not fire at all during a sample.
+        surrogate_share: Of neurons and steps, those that would learn through the surrogate.
+    """
+
+    name: str
+    firing_rate: float
+    silent_share: float
+    surrogate_share: float | None
+
+
+def evaluate(model: Model, split: Split) -> Evaluation:
+    """Classify a split with the network as it was trained."""
+    model.predict(split.subset(slice(1)).read())  # load the kernels before the clock starts
+    start = time.perf_counter()
+    predictions = np.concatenate([model.predict(b) for b in split.batches(model.batch_size)])
+    return Evaluation.of(predictions, split, time.perf_counter() - start)
+
+
+def firing_activity(model: Model, split: Split) -> list[LayerActivity]:
+    """Firing sparsity of each spiking layer, on the first 100 samples."""
+    some, network = split.subset(slice(ACTIVITY_SAMPLES)), model.network
+    layers = dict(network.spiking_layers()) if isinstance(network, SpikingNetwork) else {}
+    readouts = set()
+    if network.kind == "imported":
+        readouts = {layer.name for layer in model.float_network().layers if layer.threshold is None}
+    sums: dict[str, np.ndarray] = {}
+    for batch in some.batches(model.batch_size):
+        for name, spikes in model.spikes(batch).items():
+            quiet = 0.0
+            if name in layers:
+                neuron = layers[name].neuron
+                own_psc = psc(torch.from_numpy(spikes), neuron.tau_s).numpy()
+                quiet = float(np.mean(own_psc < neuron.dynamics().warm_up_below))
+            shares = np.array([spikes.mean(), 1 - spikes.any(axis=0).mean(), quiet])
+            sums[name] = sums.get(name, 0) + shares * len(batch) / len(some)
+    return [
+        LayerActivity(name, float(rate), float(silent), float(quiet) if name in layers else None)
+        for name, (rate, silent, quiet) in sums.items()
+        if name not in readouts
+    ]
+
+
+def warn_about(activity: list[LayerActivity]) -> None:
+    for layer in activity:
+        if layer.firing_rate == 0:
+            logger.warning(
+                "Layer '%s' is silent. Raise its weight_scale or lower its threshold.", layer.name
+            )
+        elif layer.firing_rate > SATURATED_RATE:
+            logger.warning(
+                "Layer '%s' is saturated: it fires at %.0f %% of all steps. "
+                "Lower its weight_scale or raise its threshold.",
+                *(layer.name, 100 * layer.firing_rate),
+            )

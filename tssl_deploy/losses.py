@@ -1,0 +1,56 @@
+"""Losses on output spikes of ``(steps, batch, neurons)``. Each is a sum over the batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tssl_deploy.neuron import psc
+
+
+def kernel_loss(spikes: Tensor, target_spikes: Tensor, tau_s: float) -> Tensor:
+    """Half the summed square of the difference between two filtered spike trains."""
+    return psc(spikes - target_spikes, tau_s).square().sum() / 2
+
+
+def count_loss(
+    spikes: Tensor, labels: Tensor, tau_s: float, desired_count: float, undesired_count: float
+) -> Tensor:
+    """Raises the right class's summed PSC to one count, and lowers the others' to another."""
+    counts = psc(spikes, tau_s).sum(0)
+    is_right = _one_hot(labels, counts.shape[1])
+    miss = torch.where(is_right, desired_count - counts, counts - undesired_count).clamp(min=0)
+    return miss.square().sum() / (2 * len(spikes))
+
+
+def softmax_loss(
+    spikes: Tensor,
+    labels: Tensor,
+    tau_s: float,
+    logit_scale: float = 1.0,
+    label_smoothing: float = 0.0,
+) -> Tensor:
+    """Cross-entropy on the summed PSC."""
+    logits = psc(spikes, tau_s).sum(0) * logit_scale
+    return functional.cross_entropy(
+        logits, labels, reduction="sum", label_smoothing=label_smoothing
+    )
+
+
+def class_targets(labels: Tensor, n_classes: int, train: Tensor) -> Tensor:
+    """Targets for :func:`kernel_loss`: the right class fires ``train``, the others are silent."""
+    return train[:, None, None] * _one_hot(labels, n_classes)
+
+
+def default_train(n_steps: int) -> Sequence[int]:
+    """The authors' trains, 0 1 1 1 1 and from 10 steps 0 1 0 1 ..., at any length."""
+    if n_steps >= 10:
+        return [step % 2 for step in range(n_steps)]
+    return [int(step > 0 or n_steps == 1) for step in range(n_steps)]
+
+
+def _one_hot(labels: Tensor, n_classes: int) -> Tensor:
+    return labels[:, None] == torch.arange(n_classes, device=labels.device)

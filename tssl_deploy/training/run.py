@@ -1,0 +1,185 @@
+"""Sets a training run up: data, validation split, initial model, and the state to resume."""
+
+from __future__ import annotations
+
+import logging
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hardware_models.errors import TsslError
+from hardware_models.yaml_file import did_you_mean
+from tssl_deploy.config import Config, load_config, with_settings
+from tssl_deploy.config.building import build_model, data_path, data_source, known_input_shape
+from tssl_deploy.config.reader import RULES
+from tssl_deploy.data import Split, load_split
+from tssl_deploy.devices import choose_device
+from tssl_deploy.model import Model
+from tssl_deploy.training.state import TrainingState, metrics_path, state_path
+from tssl_deploy.training.team import join_team
+from tssl_deploy.training.trainer import Trainer
+from tssl_deploy.truenorth import design
+
+logger = logging.getLogger(__name__)
+
+VALIDATION_SHARE, MAX_VALIDATION_SAMPLES = 0.1, 5000
+
+
+def train(
+    config: Config | str | Path,
+    output: str | Path | None = None,
+    *,
+    data: str | Path | None = None,
+    init: Model | None = None,
+    resume: bool = False,
+    device: str | None = None,
+    **settings: Any,
+) -> Model:
+    """Train a network, and give the epoch that did best on held-out training samples.
+
+    Args:
+        output: Where to write the model. The metrics and the state to resume from go beside it.
+        data: A folder or an .npz file, instead of the config's ``data_path``.
+        init: A model whose weights to start from.
+        resume: Go on from the last finished epoch of an earlier run with this ``output``.
+        settings: Replace keys of the config's ``Network`` section, as in ``epochs=5``.
+    """
+    config = with_settings(
+        config if isinstance(config, Config) else load_config(config), **settings
+    )
+    if config.network.target == "truenorth":
+        config = design.adapt_config(config)
+    _check_trainable(config)
+    path = None if output is None else Path(output).expanduser()
+    chosen_device = choose_device(device)
+    training, validation = hold_out(training_data(config, data), config.network.validation)
+
+    torch.manual_seed(config.network.seed)
+    model = _initial_model(config, training, init)
+    model.network.to(chosen_device)
+    model.calibrate_on(training)
+    _check_labels(model, training)
+    with join_team(chosen_device) as team:
+        state = _initial_state(config, model, training, path if resume and team.is_leader else None)
+        if path and team.is_leader:
+            _check_writable(state, path)
+        Trainer(model, config.network, training, validation, team).fit(
+            team.from_leader(state), path
+        )
+        if config.network.target == "lava":
+            model = model.quantize()
+        if path and team.is_leader:
+            model.save(path)
+    return model
+
+
+def training_data(config: Config, data: str | Path | None) -> Split:
+    source, path = data_source(config), data_path(config, data)
+    shape = known_input_shape(config)
+    split = load_split(source, "train", path, config.network.n_steps, sample_shape=shape)
+    if split.labels is None:
+        raise TsslError(f"{path} has no labels, and training needs them. See docs/data.md.")
+    return split
+
+
+def hold_out(split: Split, validation: float | None) -> tuple[Split, Split]:
+    """Training and validation samples. The division is the same for every seed.
+
+    Args:
+        validation: A share if below 1, else a count. None takes a tenth, at most 5,000.
+    """
+    if validation is None:
+        validation = min(int(VALIDATION_SHARE * len(split)), MAX_VALIDATION_SAMPLES)
+    count = round(validation * len(split) if validation < 1 else validation)
+    if count >= len(split):
+        raise TsslError(
+            f"'validation' holds out {count:,} of {len(split):,} samples, which leaves none. "
+            "Lower it."
+        )
+    order = np.random.default_rng(0).permutation(len(split))
+    return split.subset(np.sort(order[count:])), split.subset(np.sort(order[:count]))
+
+
+def _check_trainable(config: Config) -> None:
+    settings = config.network
+    if config.training_only:
+        raise TsslError(config.training_only[0])
+    if settings.rule not in RULES:
+        raise TsslError(
+            f"{config.place()}: cannot train with the rule '{settings.rule}'."
+            f"{did_you_mean(settings.rule, RULES)} Pass --rule with one of {', '.join(RULES)}."
+        )
+    if settings.target_train and len(settings.target_train) != settings.n_steps:
+        raise TsslError(
+            f"{config.place()}: 'target_train' has {len(settings.target_train)} steps, and "
+            f"'n_steps' is {settings.n_steps}. Make the two equal."
+        )
+    if settings.weight_bits != 8 and settings.target != "lava":
+        raise TsslError(f"{settings.weight_bits} weight bits need --target lava. Add it.")
+
+
+def _initial_model(config: Config, training: Split, init: Model | None) -> Model:
+    if config.network.target == "truenorth":
+        network, interface = design.build_network(config, training, init)
+        return Model(network, interface, data_source(config), config=config.to_dict())
+    model = build_model(config, training)
+    if init is not None:
+        _copy_weights(init, model)
+    return model
+
+
+def _copy_weights(init: Model, model: Model) -> None:
+    """Layer by layer, so that the config may add dropout or biases."""
+
+    def weighted(owner: Model) -> list[Any]:
+        return [layer for layer in owner.network.modules() if hasattr(layer, "weight")]
+
+    theirs, ours = weighted(init), weighted(model)
+    found, wanted = ([tuple(layer.weight.shape) for layer in side] for side in (theirs, ours))
+    if init.network.kind != model.network.kind or found != wanted:
+        raise TsslError(
+            f"--init has a {init.network.kind} network with weights of {found}, and the config "
+            f"describes {wanted}. Use the config that the model was trained with."
+        )
+    for source, layer in zip(theirs, ours, strict=True):
+        if layer.load_state_dict(source.state_dict(), strict=False).unexpected_keys:
+            raise TsslError("--init has biases, and the config has none. Add 'bias: true'.")
+
+
+def _check_labels(model: Model, training: Split) -> None:
+    assert training.labels is not None
+    with torch.no_grad():
+        classes = model.network.eval()(model.encode(training.subset(slice(1)).read())).shape[2]
+    if training.labels.max() >= classes:
+        raise TsslError(
+            f"The data has the label {training.labels.max()}, and the network has {classes} "
+            f"outputs. Set n_class and the last layer's size to {training.labels.max() + 1}."
+        )
+
+
+def _initial_state(
+    config: Config, model: Model, training: Split, resume_from: Path | None
+) -> TrainingState:
+    stored = config.to_dict()
+    identity = stored.pop("network") | stored | {"layers": list(stored["layers"].items())}
+    del identity["epochs"]  # a finished run may be given more
+    fingerprints = (np.asarray(part).tobytes() for part in (training.labels, model.calibration))
+    identity["data"] = zlib.crc32(b"".join(fingerprints))
+    if resume_from and state_path(resume_from).exists():
+        state = TrainingState.load(resume_from, identity)
+        logger.info("Resuming after epoch %d.", len(state.history))
+        return state
+    if resume_from:
+        logger.info("No epoch has finished yet, so training starts from the beginning.")
+    return TrainingState(identity)
+
+
+def _check_writable(state: TrainingState, output: Path) -> None:
+    """Fail now rather than after the first epoch."""
+    if output.is_dir():
+        raise TsslError(f"{output} is a folder. Give -o a file name, as in {output / 'model.pt'}.")
+    if state.history or not metrics_path(output).exists():
+        state.write_metrics(output)

@@ -1,0 +1,82 @@
+"""One optimizer step. Nothing in it waits for a GPU."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from tssl_deploy import losses
+from tssl_deploy.config import Settings
+from tssl_deploy.networks.base import Network
+
+MAX_GRADIENT_NORM = 1.0
+
+
+class Update:
+    """The authors' update: clip the gradient's norm to 1, then AdamW."""
+
+    def __init__(self, parameters: list[nn.Parameter], lr: float, weight_decay: float) -> None:
+        self.parameters = parameters
+        self.optimizer = torch.optim.AdamW(parameters, lr, weight_decay=weight_decay, fused=True)
+
+    def set_lr(self, lr: float) -> None:
+        self.optimizer.param_groups[0]["lr"] = lr
+
+    def __call__(self) -> None:
+        norm = nn.utils.get_total_norm([p.grad for p in self.parameters if p.grad is not None])
+        # Fused AdamW divides by grad_scale as it reads the gradients, which saves a pass.
+        self.optimizer.grad_scale = (norm / MAX_GRADIENT_NORM).clamp(min=1)  # type: ignore[attr-defined]
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+
+class TrainingStep:
+    """Forward pass, loss, backward pass and update.
+
+    Args:
+        tau_s: The time constant through which the loss sees the output spikes.
+        replica: The network inside DistributedDataParallel, if several processes train.
+    """
+
+    def __init__(
+        self, network: Network, settings: Settings, tau_s: float, replica: nn.Module | None = None
+    ) -> None:
+        self.network, self.settings, self.tau_s = network, settings, tau_s
+        self.replica = replica or network
+        self.update = Update(list(network.parameters()), settings.lr, settings.weight_decay)
+        train = settings.target_train or losses.default_train(settings.n_steps)
+        device = self.update.parameters[0].device
+        self.target_train = torch.tensor(train, dtype=torch.float32, device=device)
+
+    def __call__(self, inputs: Tensor, labels: Tensor, weight: float = 1.0) -> Tensor:
+        """Learn from a batch, and give its loss. ``weight`` multiplies the gradient."""
+        loss = self.loss(inputs, labels)
+        (loss if weight == 1 else loss * weight).backward()
+        self.update()
+        self.network.after_update()
+        return loss.detach()
+
+    def loss(self, inputs: Tensor, labels: Tensor) -> Tensor:
+        settings = self.settings
+        hidden = self.network.recorded = {} if settings.spike_penalty else None
+        try:
+            with torch.autocast(
+                inputs.device.type, torch.bfloat16, settings.precision == "bfloat16"
+            ):
+                output = self.replica(inputs)
+        finally:
+            self.network.recorded = None
+        loss = self._task_loss(output.float(), labels)
+        for spikes in list((hidden or {}).values())[:-1]:
+            # Half the squared spike count: its gradient leaves neurons that are silent alone.
+            loss = loss + settings.spike_penalty / 2 * spikes.float().sum(0).square().sum()
+        return loss
+
+    def _task_loss(self, output: Tensor, labels: Tensor) -> Tensor:
+        s = self.settings
+        if s.loss == "count":
+            return losses.count_loss(output, labels, self.tau_s, s.desired_count, s.undesired_count)
+        if s.loss == "softmax":
+            return losses.softmax_loss(output, labels, self.tau_s, s.logit_scale, s.label_smoothing)
+        targets = losses.class_targets(labels, output.shape[2], self.target_train)
+        return losses.kernel_loss(output, targets, self.tau_s)

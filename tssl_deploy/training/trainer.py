@@ -1,0 +1,158 @@
+"""The loop over epochs."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hardware_models.errors import TsslError
+from tssl_deploy.config import Settings
+from tssl_deploy.data import Split, augment, describe
+from tssl_deploy.evaluation import evaluate, firing_activity, warn_about
+from tssl_deploy.model import Model
+from tssl_deploy.networks.spiking import SpikingNetwork
+from tssl_deploy.progress import track
+from tssl_deploy.quantization.grid import LoihiGrid
+from tssl_deploy.training.state import TrainingState
+from tssl_deploy.training.step import TrainingStep
+from tssl_deploy.training.team import Team
+
+logger = logging.getLogger(__name__)
+
+# New scales round every weight anew, so the old ones stay until they are this far off.
+SCALE_DRIFT = 1.15
+
+
+@dataclass
+class Trainer:
+    model: Model
+    settings: Settings
+    training: Split
+    validation: Split
+    team: Team
+
+    def __post_init__(self) -> None:
+        network = self.model.network
+        tau_s = self.model.interface.readout.tau_s
+        self.step = TrainingStep(network, self.settings, tau_s, self.team.replicate(network))
+        self.steps_per_epoch = math.ceil(len(self.training) / self.settings.batch_size)
+
+    def fit(self, state: TrainingState, output: Path | None) -> None:
+        """Train from where ``state`` stands, and leave the best epoch in the model."""
+        if state.history:
+            self._restore(state.latest)
+            self.step.update.optimizer.load_state_dict(state.optimizer)
+        for epoch in range(len(state.history) + 1, self.settings.epochs + 1):
+            start = time.perf_counter()
+            loss = self.train_epoch(epoch)
+            row = {"epoch": epoch, "loss": loss, **self._validate()}
+            row["seconds"] = time.perf_counter() - start
+            self._record(state, row)
+            if output and self.team.is_leader:
+                state.save(output)
+        self._restore(state.best)
+        kept = state.history[state.best_epoch - 1]
+        self.model.training = {
+            "epochs": len(state.history),
+            "best_epoch": state.best_epoch,
+            "validation_accuracy": kept["validation_accuracy"],
+            "validation_samples": len(self.validation),
+            "seconds": sum(row["seconds"] for row in state.history),
+        }
+
+    def train_epoch(self, epoch: int) -> float:
+        """One pass over the data, which depends on nothing but the seed, the epoch and the weights."""
+        settings, team, model = self.settings, self.team, self.model
+        order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
+        rng = np.random.default_rng([settings.seed, epoch, team.rank + 1])
+        torch.manual_seed(int(rng.integers(2**63)))
+        augmentation = settings.augment
+        if augmentation is None:
+            augmentation = describe(model.source.name).augmentation
+        if settings.target == "lava":
+            self._fit_grids()
+        model.network.train()
+        total = torch.zeros((), device=model.device)
+        for index in track(range(self.steps_per_epoch), f"Epoch {epoch}", show=team.is_leader):
+            whole = order[index * settings.batch_size :][: settings.batch_size]
+            share = whole[team.rank :: team.size]
+            batch = self.training.subset(share if len(share) else whole[:1])
+            inputs = model.encode(augment(batch.read(), augmentation, rng))
+            labels = torch.as_tensor(batch.labels).to(inputs.device, non_blocking=True)
+            self.step.update.set_lr(self._lr((epoch - 1) * self.steps_per_epoch + index))
+            # Replicas average their gradients, and the losses are sums. An idle one adds nothing.
+            is_busy = len(share) > 0
+            total += is_busy * self.step(inputs, labels, weight=is_busy * team.size)
+        loss = team.total(total) / len(order)
+        if not all(p.isfinite().all() for p in self.step.update.parameters):
+            raise TsslError(f"The weights became NaN in epoch {epoch}. Lower 'lr'.")
+        return loss
+
+    def _lr(self, step: int) -> float:
+        if self.settings.schedule == "constant":
+            return self.settings.lr
+        done = step / (self.settings.epochs * self.steps_per_epoch)
+        return self.settings.lr * (1 + math.cos(math.pi * done)) / 2
+
+    def _fit_grids(self) -> None:
+        """Follow the weights as they grow, so that they neither clip nor overflow."""
+        network = self.model.network
+        assert isinstance(network, SpikingNetwork)
+        fresh = self.team.from_leader(self.model.choose_grids(self.settings.weight_bits))
+        network.grids = list(map(_steadier, network.grids or fresh, fresh))
+
+    def _validate(self) -> dict[str, Any]:
+        held_out = self.validation if len(self.validation) else None
+        activity = firing_activity(self.model, held_out or self.training)
+        row = {
+            "lr": self.step.update.optimizer.param_groups[0]["lr"],
+            "validation_accuracy": self._accuracy(held_out) if held_out else None,
+        }
+        for layer in activity:  # a column starts with our word, so that no name becomes a formula
+            row[f"firing_rate:{layer.name}"] = layer.firing_rate
+            row[f"surrogate_share:{layer.name}"] = layer.surrogate_share
+        if self.team.is_leader:
+            warn_about(activity)
+        return row
+
+    def _accuracy(self, split: Split) -> float:
+        share = split.subset(slice(self.team.rank, None, self.team.size))
+        right = np.sum(evaluate(self.model, share).predictions == share.labels) if len(share) else 0
+        return self.team.total(torch.tensor(int(right), device=self.model.device)) / len(split)
+
+    def _record(self, state: TrainingState, row: dict[str, Any]) -> None:
+        network, accuracy = self.model.network, row["validation_accuracy"]
+        state.history.append(row)
+        state.latest = {
+            "architecture": network.architecture(),
+            "weights": copy.deepcopy(network.state_dict()),
+        }
+        state.optimizer = self.step.update.optimizer.state_dict()
+        if accuracy is None or accuracy >= max(r["validation_accuracy"] for r in state.history):
+            state.best, state.best_epoch = state.latest, row["epoch"]
+        if self.team.is_leader:
+            score = "" if accuracy is None else f", validation {100 * accuracy:.2f} %"
+            logger.info(
+                "Epoch %d of %d: loss %.4f%s, %.1f s",
+                *(row["epoch"], self.settings.epochs, row["loss"], score, row["seconds"]),
+            )
+
+    def _restore(self, snapshot: dict[str, Any]) -> None:
+        network = self.model.network
+        network.load_state_dict(snapshot["weights"])
+        if isinstance(network, SpikingNetwork):
+            grids = snapshot["architecture"]["grids"]
+            network.grids = grids and [LoihiGrid(**grid) for grid in grids]
+
+
+def _steadier(old: LoihiGrid, new: LoihiGrid) -> LoihiGrid:
+    ratios = (new.scale / old.scale, new.weight_gain / old.weight_gain)
+    return old if all(1 / SCALE_DRIFT < ratio < SCALE_DRIFT for ratio in ratios) else new
