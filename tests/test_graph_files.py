@@ -135,6 +135,14 @@ def is_refused(path):
     return False
 
 
+def test_damage_that_hangs_the_hdf5_library_is_refused(path):
+    content = bytearray(GOOD.read_bytes())
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)  # free space of size 0
+    path.write_bytes(content)
+    assert is_refused(path)
+
+
 def damage_bytes(path, rng):
     content = np.frombuffer(GOOD.read_bytes(), dtype=np.uint8).copy()
     places = rng.choice(np.flatnonzero(content), rng.integers(1, 4))

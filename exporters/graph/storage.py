@@ -18,6 +18,7 @@ import nir
 import numpy as np
 
 from exporters.graph.neurons import NEURON_NODES
+from exporters.graph.texts import TextReader
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_LAYERS, MAX_NESTING, MAX_WEIGHTS, check_limit
 
@@ -52,8 +53,8 @@ def read_graph(path: Path | str) -> nir.NIRGraph:
     if not path.is_file():
         raise TsslError(f"Cannot read {path}: there is no such file. Check the path.")
     try:
-        with h5py.File(path, "r") as file:
-            tree = _TreeReader().group(file, depth=0)
+        with h5py.File(path, "r") as file, path.open("rb") as stream:
+            tree = _TreeReader(TextReader(stream, file)).group(file, depth=0)
         if "node" not in tree:
             raise TsslError("This HDF5 file holds no NIR graph. Pass a file from nir.write.")
         root = _node(tree["node"], path.stem)
@@ -79,7 +80,8 @@ def write_graph(graph: nir.NIRGraph, path: Path | str) -> None:
 
 
 class _TreeReader:
-    def __init__(self) -> None:
+    def __init__(self, texts: TextReader) -> None:
+        self.texts = texts
         self.entries = 0
         self.bytes = 0
         self.groups: set[h5py.Group] = set()
@@ -115,7 +117,7 @@ class _TreeReader:
                 f"'{dataset.name}' declares {declared:,} bytes and stores {stored:,}. "
                 "Export the graph again."
             )
-        value = dataset[()]
+        value = self.texts.read(dataset) if dataset.dtype.hasobject else dataset[()]
         return value.decode() if isinstance(value, bytes) else value
 
     @staticmethod
