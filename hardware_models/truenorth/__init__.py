@@ -1,0 +1,1 @@
+"""TrueNorth: the cores, their limits, and a simulator that runs them tick by tick."""
