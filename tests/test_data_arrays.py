@@ -100,8 +100,8 @@ def test_unclear_input_is_refused(as_input, stored, kind, shape, reason):
         as_input(stored, kind, shape, 5)
 
 
-def test_features_that_are_no_pixels_pass_unchanged(as_input):
-    features = RNG.normal(size=(4, 9)).astype(np.float32)
+@pytest.mark.parametrize("features", [np.linspace(-2, 2, 9)[None], np.arange(9)[None]])
+def test_features_that_are_no_pixels_pass_unchanged(as_input, features):
     assert np.array_equal(as_input(features, "image", (9,), 5, pixels=False).read(), features)
 
 

@@ -102,7 +102,7 @@ def as_split(array: np.ndarray, labels: np.ndarray | None, expected: Expected, n
     if axes.kind == "raster":
         batch = (batch[0], _step_count(batch, expected, name))
     check_sample_size(sample_shape, math.prod(batch[1:]), name)
-    dtype = _dtype(values, axes.kind, expected.pixels, name)
+    dtype = _dtype(array.dtype, values, axes.kind, expected.pixels, name)
     samples = _Converted(stored, (*batch, *sample_shape), dtype, axes.kind == "raster")
     return Split.of(axes.kind, samples, labels)
 
@@ -129,11 +129,12 @@ def _survey(array: np.ndarray, name: str) -> _Values:
     return _Values(low, high, whole)
 
 
-def _dtype(values: _Values, kind: Kind, pixels: bool, name: str) -> type:
+def _dtype(stored: np.dtype, values: _Values, kind: Kind, pixels: bool, name: str) -> type:
     """The encoder takes uint8 images to run from 0 to 255, and float32 ones as they are."""
     if kind == "raster":
         return np.uint8 if values.bytes else np.float32
-    if values.bytes and not values.binary:
+    is_picture = pixels or stored == np.uint8 or values.high > 127  # else small counts, maybe
+    if values.bytes and is_picture and not values.binary:
         return np.uint8
     if pixels and (values.low < -1e-3 or values.high > 1 + 1e-3):
         raise TsslError(

@@ -50,7 +50,7 @@ def augment(samples: np.ndarray, settings: Augmentation, rng: np.random.Generato
     maps = _draw_maps(settings, len(samples), samples.shape[-2:], rng)
     moved = np.zeros_like(planes)
     if samples.ndim == 4 and (settings.rotate or settings.scale):
-        warp.bilinear(planes, maps, np.float32(0.5 if samples.dtype.kind in "iu" else 0), moved)
+        warp.bilinear(planes, maps, 0.5 if samples.dtype.kind in "iu" else 0.0, moved)
     else:
         warp.nearest(planes, maps, moved)
     if settings.erase:

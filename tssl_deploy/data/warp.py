@@ -33,7 +33,7 @@ def nearest(source: np.ndarray, maps: np.ndarray, out: np.ndarray) -> None:
 def bilinear(source: np.ndarray, maps: np.ndarray, rounding: float, out: np.ndarray) -> None:
     """``rounding`` is added before the result is cast: a half for integers, else zero."""
     count, planes, height, width = source.shape
-    zero, one = np.float32(0), np.float32(1)
+    zero, one, offset = np.float32(0), np.float32(1), np.float32(rounding)
     # A frame of zeros, and positions clamped to it, spare the inner loop all bounds checks.
     framed = np.zeros((height + 3, width + 3), np.float32)
     y_max, x_max = np.float32(height + 1), np.float32(width + 1)
@@ -55,7 +55,7 @@ def bilinear(source: np.ndarray, maps: np.ndarray, rounding: float, out: np.ndar
                     lower = framed[bottom, left] + dx * (
                         framed[bottom, right] - framed[bottom, left]
                     )
-                    out[n, plane, row, column] = upper + dy * (lower - upper) + rounding
+                    out[n, plane, row, column] = upper + dy * (lower - upper) + offset
 
 
 @njit(cache=True, nogil=True)
