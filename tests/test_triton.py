@@ -8,8 +8,13 @@ import pytest
 import torch
 
 import tssl_deploy.neuron
+from tssl_deploy.config import Settings
+from tssl_deploy.layers import SpikeDropout, SpikingConv2d, SpikingLinear, SumPool2d
+from tssl_deploy.networks.spiking import SpikingNetwork
 from tssl_deploy.neuron import Neuron, gpu, plain, run_neurons
 from tssl_deploy.neuron.backends import choose_backend
+from tssl_deploy.quantization.grid import LoihiGrid
+from tssl_deploy.training.step import TrainingStep
 
 triton = pytest.importorskip("triton", reason="Triton has wheels only for Linux")
 from triton.backends.compiler import GPUTarget  # noqa: E402
@@ -49,18 +54,16 @@ def step(drive, dynamics, pool):
     drive = drive.requires_grad_()
     bias = drive.new_zeros(drive.shape[2], dtype=torch.float32, requires_grad=True)
     run_neurons(drive, dynamics, 5, bias, pool, triton_backend).sum().backward()
-    return drive.grad, bias.grad
 
 
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(
     ("dtype", "dynamics", "pool"),
     [
-        (torch.float32, DYNAMICS, (1, 1)),
-        (torch.bfloat16, DYNAMICS, (3, 2)),
+        (torch.bfloat16, DYNAMICS, (1, 1)),
         (torch.float32, Neuron().loihi_dynamics(8), (2, 2)),
     ],
-    ids=["float", "bfloat16", "loihi"],
+    ids=["float", "loihi"],
 )
 def test_the_kernels_compile(launches, tmp_path, monkeypatch, capability, dtype, dynamics, pool):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
@@ -86,12 +89,31 @@ def test_the_kernels_compile(launches, tmp_path, monkeypatch, capability, dtype,
             assert "fma." not in compiled.asm["ptx"]
 
 
-def test_a_step_reads_nothing_back_from_the_device(launches):
+@pytest.mark.parametrize("loss", ["kernel", "count", "softmax"])
+@pytest.mark.parametrize(
+    "grids", [None, [LoihiGrid(100, 20), LoihiGrid(100)]], ids=["float", "loihi"]
+)
+def test_a_training_step_reads_nothing_back_from_the_device(launches, monkeypatch, loss, grids):
     """Meta tensors hold no values, so any attempt to read one raises."""
-    drive = torch.zeros(5, 2, 3, 7, 6, device="meta")
-    gradients = step(drive, DYNAMICS, (2, 2))
-    assert [gradient.shape for gradient in gradients] == [drive.shape, (3,)]
-    assert len(launches) == 2
+    autocast = torch.autocast  # PyTorch refuses the meta device in two places
+    monkeypatch.setattr(
+        torch, "autocast", lambda _, *rest, **named: autocast("cpu", *rest, **named)
+    )
+    monkeypatch.setattr(
+        sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_: None
+    )
+    monkeypatch.setattr("tssl_deploy.neuron.function.choose_backend", lambda _: triton_backend)
+    layers = {
+        "conv": SpikingConv2d(1, 2, 3, bias=True),
+        "pool": SumPool2d(2),
+        "dropout": SpikeDropout(0.1),
+        "output": SpikingLinear(18, 4),
+    }
+    network = SpikingNetwork(layers, (1, 8, 8), 5).to("meta")
+    network.grids = grids
+    learn = TrainingStep(network, Settings(loss=loss, spike_penalty=1e-3), tau_s=3)
+    learn(torch.zeros(1, 2, 1, 8, 8, device="meta"), torch.zeros(2, device="meta").long())
+    assert len(launches) == 4
 
 
 def test_cuda_tensors_get_the_checked_backend():

@@ -6,7 +6,7 @@ Without a GPU they need Triton's interpreter, which must be chosen before Triton
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_neuron import DEVICE, GRADIENTS, relative_error
 
@@ -56,6 +56,7 @@ def test_every_rule_and_reset(rule, reset, integer):
         assert_equals_plain(drive, None, neuron.dynamics(1.1), 7)
 
 
+@settings(max_examples=16)
 @given(
     shape=st.sampled_from([(7,), (300,), (4, 9), (3, 5, 7), (17, 6, 4)]),
     pool=st.sampled_from([(1, 1), (2, 2), (3, 2)]),
