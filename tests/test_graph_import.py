@@ -117,7 +117,7 @@ GRAPHS = SHARED_KERNELS | DENSE
 
 
 def run(network, inputs):
-    return ImportedNetwork(network, len(inputs))(torch.tensor(inputs)).flatten(2).numpy()
+    return ImportedNetwork(network, len(inputs))(torch.tensor(inputs)).numpy()
 
 
 def through_a_file(graph, folder):

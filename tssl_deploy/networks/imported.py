@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from exporters.network import FloatLayer, FloatNetwork
 from hardware_models.limits import MAX_LAYER_NEURONS, MAX_LAYERS, MAX_WEIGHTS, check_limit
 from hardware_models.synapses import Shape, Synapses
 from tssl_deploy.networks.base import Network
+from tssl_deploy.torch_synapses import apply_synapses
 
 NEURON_FIELDS = ("name", "current_keep", "voltage_keep", "threshold", "reset")
 GEOMETRY_FIELDS = ("input_shape", "pool", "stride", "padding")
@@ -53,7 +53,7 @@ class ImportedNetwork(Network):
             inputs = torch.stack([output for *_, output in population.steps(inputs, n_steps)])
             if self.recorded is not None:
                 self.recorded[population.settings["name"]] = inputs
-        return inputs
+        return inputs.flatten(2)
 
     def states(self, inputs: Tensor) -> Iterator[LayerStates]:
         """Everything that happens inside each layer, from the first to the last."""
@@ -86,21 +86,14 @@ class _Weights(nn.Module):
 
     def __init__(self, synapses: Synapses) -> None:
         super().__init__()
-        self.input_shape, self.pool = synapses.input_shape, synapses.pool
-        self.stride, self.padding = synapses.stride, synapses.padding
         self.register_buffer("weight", _to_tensor(synapses.weight))
+        self.geometry = synapses.with_weight(self.weight.numpy())
 
     def forward(self, inputs: Tensor) -> Tensor:
-        inputs = inputs.reshape(-1, *self.input_shape).to(self.weight.dtype)
-        if self.pool != (1, 1):
-            inputs = functional.avg_pool2d(inputs, self.pool, divisor_override=1)
-        if self.weight.ndim == 2:
-            return functional.linear(inputs.flatten(1), self.weight)
-        return functional.conv2d(inputs, self.weight, stride=self.stride, padding=self.padding)
+        return apply_synapses(self.geometry, self.weight, inputs.to(self.weight.dtype))
 
     def describe(self) -> Synapses:
-        weight = self.weight.cpu().numpy()
-        return Synapses(weight, self.input_shape, self.pool, self.stride, self.padding)
+        return self.geometry.with_weight(self.weight.cpu().numpy())
 
 
 class _Population(nn.Module):
@@ -118,11 +111,11 @@ class _Population(nn.Module):
     def steps(self, inputs: Tensor, n_steps: int) -> Iterator[tuple[Tensor, ...]]:
         """Drive, current, voltage before the reset, and output, one step at a time."""
         _, current_keep, voltage_keep, threshold, reset = self.settings.values()
-        arriving = self.synapses(inputs).unflatten(0, inputs.shape[:2])
+        arriving = self.synapses(inputs)
         current = kept = output = torch.zeros_like(arriving[0])
         for drive in arriving.expand(n_steps, *arriving.shape[1:]):
             if self.recurrent is not None:
-                drive = drive + self.recurrent(output)
+                drive = drive + self.recurrent(output[None])[0]
             current = _plus(current_keep * current + drive, self.current_bias)
             kept = output = voltage = _plus(voltage_keep * kept + current, self.bias)
             if threshold is not None:
