@@ -103,10 +103,10 @@ def _pair(rng, low, high):
 
 
 def _weights(rng, shape, features, kind="mixed"):
-    low, high = (-1, 2) if "ties" in features else (-128, 127)
+    low, high = (-2, 2) if "ties" in features else (-128, 127)
     low, high = {"zero": (0, 0), "positive": (0, high), "negative": (low, 0)}.get(kind, (low, high))
     halves = rng.integers(low, high + 1, shape)
-    if kind == "mixed":  # lean positive, so that deep layers fire
+    if kind == "mixed" and math.prod(shape[1:]) < 40:  # lean positive, or few would fire
         halves = np.where(rng.random(shape) < 0.2, np.minimum(np.abs(halves), high), halves)
     halves.flat[0], halves.flat[-1] = low, high
     return (2 * halves).astype(np.int32)

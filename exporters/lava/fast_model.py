@@ -1,4 +1,4 @@
-"""A second ProcessModel for ``SpikingNetwork``: every layer in one process, sums done by BLAS.
+"""A second ProcessModel for ``NetworkProcess``: every layer in one process, sums done by BLAS.
 
 It lies outside ``processes`` so that Lava's compiler never picks it unasked.
 """
@@ -19,7 +19,7 @@ from lava.magma.core.sync.protocols.loihi_protocol import LoihiProtocol
 from numpy.lib.stride_tricks import sliding_window_view
 
 from exporters.lava.layout import without_pooling
-from exporters.lava.processes.network import SpikingNetwork, reset_step
+from exporters.lava.processes.network import NetworkProcess, reset_step
 from hardware_models.loihi.network import (
     DECAY_ONE,
     GRADED_LIMIT,
@@ -35,11 +35,11 @@ FLOAT32_EXACT = 2**24
 
 def run_config(fast: bool = False) -> Loihi2SimCfg:
     """Lava's bit-accurate simulator, with the stock graph or with the fast model."""
-    models = {SpikingNetwork: FastModel} if fast else {}
+    models = {NetworkProcess: FastModel} if fast else {}
     return Loihi2SimCfg(select_tag="fixed_pt", exception_proc_model_map=models)
 
 
-@implements(proc=SpikingNetwork, protocol=LoihiProtocol)
+@implements(proc=NetworkProcess, protocol=LoihiProtocol)
 @requires(CPU)
 @tag("fixed_pt")
 class FastModel(PyLoihiProcessModel):

@@ -10,6 +10,7 @@ from typing import IO, Any, Literal
 import numpy as np
 
 Kind = Literal["job", "batch", "end", "ready", "alive", "trace", "done"]
+MARK = b"tssl-message "  # tells a header from what a library prints on import, as lava-dl does
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Message:
 
     def write(self, pipe: IO[bytes]) -> None:
         layout = [(name, array.dtype.str, array.shape) for name, array in self.arrays.items()]
-        pipe.write(json.dumps([self.kind, self.fields, layout]).encode() + b"\n")
+        pipe.write(b"\n" + MARK + json.dumps([self.kind, self.fields, layout]).encode() + b"\n")
         for array in self.arrays.values():
             pipe.write(array.tobytes())
         pipe.flush()
@@ -33,10 +34,10 @@ class Message:
     @classmethod
     def read(cls, pipe: IO[bytes]) -> Message | None:
         """None once the other side has gone, even in the middle of a message."""
-        header = pipe.readline()
+        header = next((line for line in pipe if line.startswith(MARK)), b"")
         if not header.endswith(b"\n"):
             return None
-        kind, fields, layout = json.loads(header)
+        kind, fields, layout = json.loads(header.removeprefix(MARK))
         arrays = {}
         for name, dtype, shape in layout:
             size = math.prod(shape) * np.dtype(dtype).itemsize

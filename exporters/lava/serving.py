@@ -7,6 +7,7 @@ import queue
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ HEARTBEAT_SECONDS = 1.0
 
 def serve(build: Callable[..., Graph]) -> None:
     """Build a graph from the job's fields, and run the batches that follow through it."""
+    # Lava's socket goes into our scratch folder, by a relative path since 108 bytes is the limit.
+    tempfile.tempdir = os.curdir
     line = _Line()
     job: dict[str, Any] = line.inbox.get().fields
     for layers, seconds in stream(build(**job), line.batches(), line.heartbeat):

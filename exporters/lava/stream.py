@@ -20,7 +20,7 @@ from lava.magma.core.run_conditions import RunSteps
 from lava.magma.core.run_configs import RunConfig
 
 from exporters.lava.fast_model import run_config
-from exporters.lava.processes.network import SpikingNetwork
+from exporters.lava.processes.network import NetworkProcess
 from exporters.lava.processes.plumbing import Relay
 from hardware_models.loihi.network import LoihiNetwork
 
@@ -55,7 +55,7 @@ def network_graph(network: LoihiNetwork, n_steps: int, *, fast: bool, all_layers
     port, latency, taps = source.s_out, 0, list[Tap]()
     for layers in parts:
         part = LoihiNetwork(layers, graded_input=network.graded_input and not taps)
-        process = SpikingNetwork(part, n_steps, start_step=latency)
+        process = NetworkProcess(part, n_steps, start_step=latency)
         port.reshape(part.input_shape).connect(process.s_in)
         port, latency = process.s_out, latency + process.latency
         taps.append(Tap(layers[-1].name, port, latency, layers[-1].spiking))

@@ -78,7 +78,7 @@ class _Worker:
                     stdout=subprocess.PIPE,
                     stderr=log,
                     cwd=scratch,
-                    env=variables | {"TMPDIR": str(scratch)},
+                    env=variables,
                     start_new_session=True,  # Ctrl-C reaches us alone, and we end the worker
                 )
         except OSError as error:

@@ -16,14 +16,14 @@ from lava.proc.sparse.process import Sparse
 from lava.utils.weightutils import SignMode
 
 from exporters.lava.layout import REVERSE_AXES, without_pooling
-from exporters.lava.processes.plumbing import SampleGate, VoltageProbe
+from exporters.lava.processes.plumbing import Relay, SampleGate, VoltageProbe
 from hardware_models.loihi.network import DECAY_ONE, LoihiLayer, LoihiNetwork, split_bias
 from hardware_models.synapses import Shape, Synapses
 
 GRADED_BITS = 16
 
 
-class SpikingNetwork(AbstractProcess):
+class NetworkProcess(AbstractProcess):
     """Runs samples of ``n_steps`` back to back, each from a state of zero.
 
     Counting the runtime's steps from 0, step ``t`` of sample ``k`` enters ``s_in`` at
@@ -48,17 +48,21 @@ def reset_step(start_step: int, layer_index: int) -> int:
     return start_step + layer_index + 2
 
 
-@implements(proc=SpikingNetwork, protocol=LoihiProtocol)
+@implements(proc=NetworkProcess, protocol=LoihiProtocol)
 @tag("fixed_pt")
 class StockModel(AbstractSubProcessModel):
     """All arithmetic is done by Lava's own processes."""
 
-    def __init__(self, proc: SpikingNetwork) -> None:
+    def __init__(self, proc: NetworkProcess) -> None:
         network: LoihiNetwork = proc.proc_params["network"]
         n_steps, start_step = proc.proc_params["n_steps"], proc.proc_params["start_step"]
         self.parts: list[AbstractProcess] = []
 
         port = proc.s_in
+        if len(port.get_src_ports()) > 1:  # Lava would reshape and transpose only one of them
+            total = self._add(Relay(port.shape))
+            port.connect(total.s_in)
+            port = total.s_out
         for index, layer in enumerate(network.layers):
             first_step = reset_step(start_step, index)
             neurons = self._add(_neurons(layer, n_steps, first_step))

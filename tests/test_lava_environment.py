@@ -1,0 +1,132 @@
+"""Finding Python 3.10 and setting up an environment, with a tiny local wheel in Lava's place."""
+
+import os
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import psutil
+import pytest
+
+from exporters.lava import environment
+from exporters.lava.environment import LAVA, Environment, describe_environments, python_310s
+from hardware_models.errors import TsslError
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses shell scripts")
+
+SET_UP = """
+import logging, pathlib, sys
+from exporters.lava.environment import Environment
+logging.basicConfig(level=logging.INFO)
+print(Environment("tiny", "TINY_PYTHON", ("lava-dl",), pathlib.Path(sys.argv[1]), "1 kB").python())
+"""
+
+
+@pytest.fixture(scope="module")
+def python_310():
+    return next(python_310s())
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    """An environment whose one package is empty and installs from a folder."""
+    with zipfile.ZipFile(tmp_path / "lava_dl-0-py3-none-any.whl", "w") as wheel:
+        info = "lava_dl-0.dist-info"
+        wheel.writestr(f"{info}/METADATA", "Metadata-Version: 2.1\nName: lava-dl\nVersion: 0\n")
+        wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr(f"{info}/RECORD", "")
+    pins = tmp_path / "pins.txt"
+    pins.write_text(f"--no-index\n--find-links {tmp_path.as_uri()}\nlava-dl==0\n")
+    monkeypatch.setenv("TSSL_CACHE_DIR", str(tmp_path / "mes données"))
+    return Environment("tiny", "TINY_PYTHON", ("lava-dl",), pins, "1 kB")
+
+
+@pytest.fixture
+def bare_machine(tmp_path, monkeypatch):
+    """Nothing on PATH but a shim that refuses to run. Returns a way to add programs."""
+
+    def add_program(name, script):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+
+    add_program("python3.10", "echo 'pyenv: python3.10: command not found' >&2; exit 127")
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python3.10"))
+    for name in ("PATH", "HOME", "PYENV_ROOT", "TSSL_CACHE_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    for name in ("CONDA_EXE", "TSSL_LAVA_PYTHON", "TSSL_LAVA_DL_PYTHON"):
+        monkeypatch.delenv(name, raising=False)
+    return add_program
+
+
+def start_set_up(tiny):
+    command = [sys.executable, "-c", SET_UP, tiny.pins]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def test_a_killed_set_up_mends_itself_and_two_at_once_share_one(tiny):
+    with start_set_up(tiny) as killed:
+        while not list(tiny.folder.glob("venv-*/bin/python")):
+            assert killed.poll() is None
+            time.sleep(0.02)
+        for process in [psutil.Process(killed.pid), *psutil.Process(killed.pid).children(True)]:
+            process.kill()
+    assert tiny.status().python is None
+
+    runs = [start_set_up(tiny), start_set_up(tiny)]
+    (first, first_log), (second, second_log) = (run.communicate(timeout=300) for run in runs)
+    assert [run.returncode for run in runs] == [0, 0], first_log + second_log
+    assert (first_log + second_log).count("Setting up tiny") == 1
+    assert Path(first.strip()) == Path(second.strip()) == tiny.python()
+    assert len(list(tiny.folder.glob("venv-*"))) == 1
+    assert tiny.status().versions["lava-dl"] == "0"
+
+    tiny.python().unlink()  # as when the Python that it was made from is removed
+    assert tiny.status().python is None
+
+
+def test_a_failed_install_says_why_and_leaves_nothing(tiny):
+    tiny.pins.write_text(tiny.pins.read_text().replace("==0", "==99"))
+    with pytest.raises(TsslError, match=r"(?s)pip could not install.*lava-dl==99"):
+        tiny.python()
+    assert list(tiny.folder.glob("venv-*")) == []
+
+
+def test_without_python_310_it_says_how_to_get_one(bare_machine, tmp_path):
+    """https://github.com/lava-nc/lava-optimization/issues/214"""
+    assert [status.problem for status in describe_environments()] == [environment.NO_PYTHON] * 2
+    assert not (tmp_path / "environments").exists()
+    with pytest.raises(TsslError, match=r"uv python install 3\.10"):
+        LAVA.python()
+
+
+@pytest.mark.parametrize("tool", ["path", "pyenv", "uv", "conda"])
+def test_python_310_is_found(python_310, bare_machine, tmp_path, tool):
+    prefix = tmp_path / ("versions/3.10.99" if tool == "pyenv" else "elsewhere")
+    python = tmp_path / "python3" if tool == "path" else prefix / "bin/python"
+    python.parent.mkdir(parents=True, exist_ok=True)
+    python.symlink_to(os.path.realpath(python_310))
+    if tool == "uv":
+        bare_machine("uv", f"echo {python}")
+    if tool == "conda":
+        bare_machine("conda", f"""echo '{{"envs": ["{tmp_path}", "{prefix}"]}}'""")
+    assert list(python_310s()) == [python]
+
+
+def test_the_variable_wins_and_versions_are_reported(monkeypatch):
+    """https://github.com/IntelLabs/IntelNeuromorphicDNSChallenge/issues/15"""
+    python = LAVA.python()
+    for value in (python, python.parents[1]):
+        monkeypatch.setenv("TSSL_LAVA_PYTHON", str(value))
+        status = LAVA.status()
+        assert (status.origin, status.problem) == ("variable", None)
+        assert "lava-nc 0.10.0" in str(status)
+
+
+def test_a_wrong_variable_is_refused_and_nothing_else_is_tried(tiny, monkeypatch, tmp_path):
+    for value, message in [(tmp_path / "none", "does not run"), (sys.executable, "has python 3")]:
+        monkeypatch.setenv("TINY_PYTHON", str(value))
+        with pytest.raises(TsslError, match=f"TINY_PYTHON is .*{message}"):
+            tiny.python()
+    assert not tiny.folder.exists()
