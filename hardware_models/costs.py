@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,8 @@ ENERGY_PARTS = {
 RECEIVING = ("message_in", "dense_event", "conv_event")
 SENDING = ("neuron_update", "active_update", "spike", "message_out")
 
+CHUNK_UPDATES = 2**22  # neurons times steps times samples that are in memory at once
+
 
 @dataclass(frozen=True)
 class Events:
@@ -44,10 +47,20 @@ class Events:
     Attributes:
         alone: Each sample on an otherwise idle chip, from its first input to its last output.
         streamed: Each sample's share of a full pipeline, in which it follows itself.
+        fill_steps: The steps that pass before the first output.
     """
 
     alone: Counts
     streamed: Counts
+    fill_steps: int
+
+
+def in_chunks(batches: Iterable[np.ndarray], updates_per_sample: int) -> Iterator[np.ndarray]:
+    """Batches ``(steps, batch, ...)``, cut small enough to count."""
+    size = max(CHUNK_UPDATES // updates_per_sample, 1)
+    for inputs in batches:
+        for start in range(0, inputs.shape[1], size):
+            yield inputs[:, start : start + size]
 
 
 def overlap(counts: Counts, period: int) -> Counts:
@@ -105,7 +118,7 @@ class Ledger:
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
         self.samples = 0
-        self.period = 0
+        self.fill_steps = 0
         self._sums: dict[str, Any] = defaultdict(float)
         self._by_sample: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -113,7 +126,7 @@ class Ledger:
         alone, streamed = (price(each, self.placement) for each in (events.alone, events.streamed))
         joules, seconds = alone.step_joules, alone.step_seconds
         self.samples += seconds.shape[1]
-        self.period = len(streamed.step_seconds)
+        self.fill_steps = events.fill_steps
         groups = [*self.placement.spans, slice(-1, None)]
         slowest = [alone.busy_seconds[..., span].max(axis=2) for span in groups]
         nothing = np.zeros(alone.busy_seconds.shape)

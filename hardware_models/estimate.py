@@ -19,20 +19,22 @@ class Estimate:
     """Means over samples for one inference that has the chip to itself. Nothing is measured.
 
     Attributes:
-        period: Steps between samples that are streamed. The steps beyond it fill the pipeline.
+        fill_steps: The steps that pass before the first output.
         by_sample: ``energy_joules`` and ``latency_seconds`` of each sample.
         neurobench: Sparsity, effective operations and footprint.
     """
 
     placement: Placement
-    period: int
+    fill_steps: int
     by_sample: dict[str, np.ndarray]
     neurobench: dict[str, float]
     _means: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, ledger: Ledger, neurobench: dict[str, float]) -> Estimate:
-        return cls(ledger.placement, ledger.period, ledger.by_sample(), neurobench, ledger.means())
+        return cls(
+            ledger.placement, ledger.fill_steps, ledger.by_sample(), neurobench, ledger.means()
+        )
 
     @property
     def energy_joules(self) -> float:
@@ -92,7 +94,7 @@ class Estimate:
         ]
 
     def to_dict(self) -> Row:
-        placement, steps = self.placement, self.steps
+        placement = self.placement
         joules, seconds = self.by_sample["energy_joules"], self.by_sample["latency_seconds"]
         streamed_seconds = float(self._means["streamed_seconds"].sum())
         whole_chips_watts = placement.chips * placement.chip.static_watts
@@ -103,13 +105,13 @@ class Estimate:
             "latency_seconds": self.latency_seconds,
             "energy_delay_joule_seconds": float((joules * seconds).mean()),
             "whole_chip_static_joules": whole_chips_watts * self.latency_seconds,
-            "pipeline_fill_steps": len(steps) - self.period,
-            "pipeline_fill_seconds": sum(row["latency_seconds"] for row in steps[: -self.period]),
+            "pipeline_fill_steps": self.fill_steps,
+            "pipeline_fill_seconds": float(self._means["seconds"][: self.fill_steps].sum()),
             "throughput_per_second": 1 / streamed_seconds,
             "streamed_energy_joules": float(self._means["streamed_joules"].sum()),
             "spread": {name: _spread(values) for name, values in self.by_sample.items()},
             "neurobench": self.neurobench,
-            "steps": steps,
+            "steps": self.steps,
             "layers": self.layers,
             "input_port": self.input_port,
             "notes": self.notes,

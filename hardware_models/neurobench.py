@@ -57,7 +57,7 @@ class Workload:
         spiking: For each layer, whether it counts towards activation sparsity.
     """
 
-    connections: list[tuple[WeightUse, WeightUse | None]]
+    connections: Sequence[tuple[WeightUse, WeightUse | None]]
     spiking: list[bool]
     footprint_bytes: int
     samples: int = 0

@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 
 from hardware_models.chips import Chip
+from hardware_models.errors import TsslError
+
+
+class DoesNotFitError(TsslError):
+    """No number of this chip's cores can hold the network."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,7 @@ class Chip(BaseModel):
     dense_event_joules: Cost
     neuron_update_joules: Cost
     spike_joules: Cost
+    message_out_joules: Cost
 
     @property
     def cores(self) -> int:
@@ -58,7 +59,6 @@ class LoihiChip(Chip):
     conv_event_joules: Cost
     active_update_joules: Cost
     message_in_joules: Cost
-    message_out_joules: Cost
     hop_x_joules: Cost
     hop_y_joules: Cost
 

@@ -24,6 +24,7 @@ static_watts:
 dense_event_joules: {value: 2.30e-12, source: *fit}
 neuron_update_joules: {value: 0, source: Contained in static_watts}
 spike_joules: {value: 0, source: Contained in dense_event_joules}
+message_out_joules: {value: 0, source: Contained in dense_event_joules}
 hop_joules:
   value: 0
   source: Contained in dense_event_joules, at about 43 hops for each spike

@@ -8,13 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from hardware_models.chips import LoihiChip
-from hardware_models.costs import Ledger
+from hardware_models.costs import Ledger, in_chunks
 from hardware_models.estimate import Estimate
 from hardware_models.loihi.events import EventCounter
 from hardware_models.loihi.network import LoihiNetwork
 from hardware_models.loihi.placement import place
-
-CHUNK_UPDATES = 2**22  # neurons times steps times samples that are in memory at once
 
 
 def estimate_loihi(
@@ -24,8 +22,6 @@ def estimate_loihi(
     placement = place(network.layers, chip, graded_input=network.graded_input)
     counter, ledger = EventCounter(network, placement, n_steps), Ledger(placement)
     neurons = sum(math.prod(layer.shape) for layer in network.layers)
-    chunk = max(CHUNK_UPDATES // (n_steps * (neurons + math.prod(network.input_shape))), 1)
-    for inputs in batches:
-        for start in range(0, inputs.shape[1], chunk):
-            ledger.add(counter.count(inputs[:, start : start + chunk]))
+    for inputs in in_chunks(batches, n_steps * (neurons + math.prod(network.input_shape))):
+        ledger.add(counter.count(inputs))
     return Estimate.of(ledger, counter.workload.to_dict())

@@ -115,4 +115,4 @@ class EventCounter:
         counts["active_update"] += waiting
         for each in (counts, streamed):
             each["neuron_update"] = np.broadcast_to(self._neurons, each["spike"].shape)
-        return Events(alone=dict(counts), streamed=streamed)
+        return Events(dict(counts), streamed, fill_steps=len(self._layers))

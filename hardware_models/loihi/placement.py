@@ -11,9 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from hardware_models.chips import LoihiChip
-from hardware_models.errors import TsslError
 from hardware_models.loihi.blocks import Blocks, Reach, as_volume
-from hardware_models.placement import LayerCores, Placement, core_limit
+from hardware_models.placement import DoesNotFitError, LayerCores, Placement, core_limit
 from hardware_models.synapses import Shape, Synapses
 
 WORD_BITS = 64
@@ -49,7 +48,7 @@ def place(layers: Sequence[Wiring], chip: LoihiChip, *, graded_input: bool) -> L
     """Give each layer the fewest cores, last layer first, since its cut sets the fan-out into it.
 
     Raises:
-        TsslError: Names each layer of which a single neuron is too much for a core.
+        DoesNotFitError: Names each layer of which a single neuron is too much for a core.
     """
     cuts: list[tuple[Blocks, dict[str, np.ndarray]]] = []
     problems: list[str] = []
@@ -63,7 +62,7 @@ def place(layers: Sequence[Wiring], chip: LoihiChip, *, graded_input: bool) -> L
             problems.insert(0, _explain_misfit(layer, targets, chip))
         onward = Reach(layer.synapses, cut[0]) if cut else None
     if problems:
-        raise TsslError("\n".join([f"The network does not fit {chip.name}.", *problems]))
+        raise DoesNotFitError("\n".join([f"The network does not fit {chip.name}.", *problems]))
 
     ends = np.cumsum([len(blocks) for blocks, _ in cuts])
     tiles = np.split(_snake(ends[-1], chip), ends[:-1])

@@ -1,0 +1,162 @@
+"""``tssl fit``, ``tssl estimate`` and ``tssl report``."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from hardware_models.errors import TsslError
+from tssl_deploy.cli import options
+from tssl_deploy.cli.learn import open_model
+from tssl_deploy.cli.output import print_json, print_table, say, stdout
+from tssl_deploy.cli.samples import any_samples
+
+if TYPE_CHECKING:
+    from hardware_models.estimate import Estimate
+    from tssl_deploy.estimation.tables import Table
+
+logger = logging.getLogger(__name__)
+
+_TERMINAL_STEPS = 24
+
+Chip = Annotated[
+    str | None,
+    Option(
+        "--chip",
+        metavar="NAME|FILE",
+        help="loihi1, loihi2, truenorth or a chip file. Default: loihi2, or truenorth if trained "
+        "for it.",
+    ),
+]
+
+
+class Rows(str, Enum):
+    step = "step"
+    layer = "layer"
+    core = "core"
+
+
+def fit(
+    path: Annotated[Path, Argument(metavar="CONFIG|MODEL|BUNDLE", help="What to place.")],
+    chip: Chip = None,
+    config: options.ConfigPath = None,
+    data: options.Data = None,
+    inputs: options.Input = None,
+    dt: options.Dt = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check that a network fits a chip, even before training, and show which limit binds."""
+    from tssl_deploy import estimation
+    from tssl_deploy.bundle import open_bundle
+    from tssl_deploy.config import load_config
+    from tssl_deploy.estimation import tables
+
+    path = path.expanduser()
+    if path.is_dir():
+        placement = estimation.fit(open_bundle(path), chip)
+    elif path.suffix.lower() in (".yaml", ".yml"):
+        placement = estimation.fit(load_config(path), chip)
+    else:
+        placement = estimation.fit(open_model(path, config, data, inputs, dt, None, None)[0], chip)
+    if as_json:
+        print_json(placement.to_dict())
+        return
+    _print_table(tables.placement_table(placement))
+    say(f"The network takes {tables.extent(placement)}.", "bold")
+    _print_notes(placement.missing_features)
+
+
+def estimate(
+    bundle_path: options.BundlePath,
+    data: options.Data = None,
+    inputs: options.Input = None,
+    samples: options.Samples = 100,
+    chip: Chip = None,
+    as_json: options.Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    by: Annotated[Rows | None, Option(help="What a row of CSV is. Default: step.")] = None,
+) -> None:
+    """Estimate cores, energy and latency from the events of a bit-exact run."""
+    from tssl_deploy import estimation
+    from tssl_deploy.bundle import open_bundle
+    from tssl_deploy.estimation import tables
+
+    if as_json and as_csv:
+        raise TsslError("--json and --csv both choose the format. Leave one of them out.")
+    if by and not as_csv:
+        raise TsslError("--by chooses the rows of CSV. Add --csv.")
+    bundle = open_bundle(bundle_path)
+    result = estimation.estimate(bundle, any_samples(bundle.model, data, inputs, samples), chip)
+    if as_json:
+        print_json(result.to_dict())
+    elif as_csv:
+        print(tables.as_csv(result, (by or Rows.step).value), end="")
+        for note in result.notes:
+            logger.warning(note)
+    else:
+        print_estimate(result)
+
+
+def report(
+    bundle_path: options.BundlePath,
+    output: Annotated[Path, Option("--output", "-o", help="The page.")] = Path("report.html"),
+    data: options.Data = None,
+    inputs: options.Input = None,
+    samples: options.Samples = 1000,
+    verify_samples: Annotated[
+        int, Option(min=1, metavar="N", help="Of those, how many the engine runs for the verdict.")
+    ] = 50,
+    engine: options.Engine = None,
+    chip: Chip = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write one HTML page on agreement, accuracy and cost. Exits 1 if a spike differs."""
+    from tssl_deploy.bundle import open_bundle
+    from tssl_deploy.report import write_report
+
+    bundle = open_bundle(bundle_path)
+    split = any_samples(bundle.model, data, inputs, samples)
+    result = write_report(
+        bundle, split, output, chip=chip, engine=engine, verify_samples=verify_samples
+    )
+    if as_json:
+        print_json({"path": str(output), **result.to_dict()})
+    else:
+        say(
+            f"Wrote {output}. PyTorch and {result.engine} {'agree' if result.agrees else 'DIFFER'}."
+        )
+    raise Exit(0 if result.agrees else 1)
+
+
+def print_estimate(result: Estimate, *, brief: bool = False) -> None:
+    """``brief`` leaves out the tables of cores, layers, steps and operations."""
+    from tssl_deploy.estimation import tables
+
+    if not brief:
+        _print_table(tables.placement_table(result.placement))
+        _print_table(tables.layer_table(result))
+        _print_table(tables.shortened(tables.step_table(result), _TERMINAL_STEPS))
+        _print_table(tables.neurobench_table(result))
+    _print_table(tables.summary_table(result))
+    _print_notes(result.notes)
+
+
+def _print_table(table: Table) -> None:
+    say(table.title, "bold")
+    if table.headers:
+        print_table(table.headers, table.rows)
+        return
+    width = max(len(name) for name, _ in table.rows)
+    for name, value in table.rows:
+        say(f" {name:<{width}}  {value}")
+    say()
+
+
+def _print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        stdout.print(f"Note: {note}")

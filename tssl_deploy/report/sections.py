@@ -1,0 +1,181 @@
+"""What each section of the report says and shows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hardware_models.estimate import Estimate
+from tssl_deploy.bundle import Bundle
+from tssl_deploy.data import Split
+from tssl_deploy.estimation import tables
+from tssl_deploy.estimation.tables import Table, percent, plural
+from tssl_deploy.evaluation import ACTIVITY_SAMPLES, Evaluation, evaluate
+from tssl_deploy.model import Model
+from tssl_deploy.report import plots
+from tssl_deploy.verification import Verification
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and what stands under it.
+
+    Attributes:
+        figures: Each with its caption.
+        details: Tables that stay folded until they are asked for.
+    """
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    figures: Sequence[tuple[Figure, str]] = ()
+    tables: Sequence[Table] = ()
+    details: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Accuracies:
+    """The network as it was trained, and the deployed files in the native engine."""
+
+    trained: Evaluation
+    chip: Evaluation
+
+    @classmethod
+    def of(cls, bundle: Bundle, split: Split) -> Accuracies:
+        return cls(evaluate(bundle.model, split), bundle.run(split, "native"))
+
+
+def agreement(bundle: Bundle, split: Split, result: Verification) -> Section:
+    rows = [
+        [x.name, f"{x.spikes:,}", f"{x.mismatched_spikes:,}", f"{x.float_overlap:.3f}"]
+        for x in result.layers
+    ]
+    text = (
+        f"The quantized network ran in PyTorch and the deployed files ran in the engine "
+        f"{result.engine}, a simulator. Overlap with float is a separate matter: intersection over "
+        "union of the spikes before and after quantization."
+    )
+    figures = []
+    if (first := result.first_difference) and first.sample < len(split):
+        one = split.subset(slice(first.sample, first.sample + 1))
+        with closing(bundle.traces(one, result.engine, all_layers=True)) as traces:
+            samples, trace = next(traces)
+        runs = (bundle.model.chip_spikes(samples), trace.layers)
+        caption = f"Sample {first.sample}, the first that differs."
+        figures = _rasters(bundle.model, runs, ("PyTorch", result.engine), caption, True)
+    table = Table("", ["Layer", "Spikes", "Mismatched", "Overlap with float"], rows)
+    return Section("Agreement", [text], figures, [table])
+
+
+def accuracy(bundle: Bundle, split: Split, scores: Accuracies) -> Section:
+    model, count = bundle.model, len(split)
+    changed = int(np.count_nonzero(scores.trained.predictions != scores.chip.predictions))
+    text = f"The chip's arithmetic changes {changed:,} of {plural(count, 'prediction')}."
+    if scores.trained.accuracy is None or (share := scores.chip.accuracy) is None:
+        text += " The samples have no labels, so there is no accuracy."
+    else:
+        text = (
+            f"Accuracy is {percent(scores.trained.accuracy, 2)} as trained and {percent(share, 2)} "
+            "in the chip's arithmetic (native engine), with a standard error of "
+            f"{100 * math.sqrt(share * (1 - share) / count):.1f} points. {text}"
+        )
+    sample = split.subset(slice(1)).read()
+    runs = (model.spikes(sample), model.chip_spikes(sample))
+    caption = "The first sample. A wide layer shows an even choice of the neurons that fired."
+    figures = _rasters(model, runs, ("As trained", "In the chip's arithmetic"), caption, False)
+    return Section("Accuracy", [text], figures)
+
+
+def _rasters(
+    model: Model,
+    runs: Sequence[dict[str, np.ndarray]],
+    titles: tuple[str, str],
+    caption: str,
+    differences_first: bool,
+) -> list[tuple[Figure, str]]:
+    first, second = ({name: x[:, 0] for name, x in _spiking(model, run).items()} for run in runs)
+    if not first:
+        return []
+    return [
+        (plots.plot_rasters(first, second, titles, differences_first=differences_first), caption)
+    ]
+
+
+def _spiking(model: Model, layers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: output for name, output in layers.items() if name not in model.voltage_units()}
+
+
+def quantization(model: Model) -> Section:
+    if model.arithmetic == "truenorth":
+        text = "The network was trained in TrueNorth's integers, so nothing was rounded afterwards."
+        return Section("Quantization", [text])
+    if not model.quantization:
+        return Section("Quantization", ["The network was already in Loihi's integers."])
+    headers = ["Layer", "Bits", "Threshold", "Clipped", "Zeroed", "Rounding error", "Peak drive"]
+    rows = [
+        [
+            *(x.name, str(x.weight_bits), f"{x.threshold:,}"),
+            *(percent(share, 2) for share in (x.clipped_share, x.zeroed_share, x.rounding_error)),
+            *(f"{x.peak_drive:,}", f"{x.headroom_bits:.1f} bits", percent(x.saturated_share, 2)),
+        ]
+        for x in model.quantization
+    ]
+    caption = (
+        "Headroom is how often the peak drive or current, on the calibration samples, could "
+        "double before it overflows."
+    )
+    table = Table("", [*headers, "Headroom", "Saturated"], rows)
+    figure = plots.plot_quantization(model.quantization)
+    return Section("Quantization", [], [(figure, caption)], [table])
+
+
+def sparsity(model: Model, split: Split) -> Section:
+    some = split.subset(slice(ACTIVITY_SAMPLES))
+    rates: dict[str, np.ndarray] = {}
+    for samples in some.batches(model.batch_size):
+        for name, spikes in _spiking(model, model.chip_spikes(samples)).items():
+            rates[name] = rates.get(name, 0) + spikes.sum(axis=1) / len(some)
+    if not rates:
+        return Section("Firing sparsity", ["No layer of this network fires."])
+    rows = [
+        [name, f"{x[0].size:,}", f"{x.sum():,.0f}", percent(x.mean()), percent(1 - x.any(0).mean())]
+        for name, x in rates.items()
+    ]
+    table = Table("", ["Layer", "Neurons", "Spikes a sample", "Firing rate", "Never fire"], rows)
+    caption = f"In the chip's arithmetic, over {plural(len(some), 'sample')}."
+    return Section("Firing sparsity", [], [(plots.plot_firing(rates), caption)], [table])
+
+
+def costs(estimate: Estimate) -> list[Section]:
+    placement, chip = estimate.placement, estimate.placement.chip
+    map_caption = "Each square is a core, filled as far as its fullest resource."
+    step_caption = "Means over the samples, with one standard deviation."
+    constants = [
+        [name, "no limit" if (value := getattr(chip, name)) is None else str(value), source]
+        for name, source in chip.sources.items()
+    ]
+    return [
+        Section(
+            "Cores",
+            [f"The network takes {tables.extent(placement)}."],
+            [(plots.plot_core_map(placement), map_caption)],
+            [tables.placement_table(placement)],
+        ),
+        Section(
+            "Estimated energy and latency",
+            ["Events were counted in a bit-exact run and priced. Nothing was measured on a chip."],
+            [(plots.plot_steps(estimate), step_caption)],
+            [tables.summary_table(estimate), tables.layer_table(estimate)],
+            [
+                tables.step_table(estimate),
+                tables.neurobench_table(estimate),
+                Table(f"Figures for {chip.name}, with their sources", (), constants),
+            ],
+            estimate.notes,
+        ),
+    ]
