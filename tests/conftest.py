@@ -2,9 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 os.environ["TSSL_OFFLINE"] = "1"  # a test that lacks its data must fail, not download it
+torch.backends.cudnn.allow_tf32 = False  # the reference gradients hold to 1e-4
 
 settings.register_profile(
     "seeded",

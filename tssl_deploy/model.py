@@ -6,8 +6,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,10 @@ import torch
 from exporters.interface import Interface
 from exporters.network import FloatNetwork, LoihiDeployment
 from hardware_models.errors import TsslError
-from tssl_deploy.data import DataSource, Split, load_split
+from hardware_models.loihi.network import INPUT_SHIFT
+from tssl_deploy.data import DataSource, Split, load_split, read_input
+from tssl_deploy.data.split import Kind, Part
+from tssl_deploy.devices import to_device
 from tssl_deploy.networks.base import Network
 from tssl_deploy.networks.imported import ImportedNetwork
 from tssl_deploy.networks.spiking import SpikingNetwork
@@ -24,9 +28,6 @@ from tssl_deploy.quantization.account import LayerAccount, account_for
 from tssl_deploy.quantization.calibration import choose_grids
 from tssl_deploy.quantization.conversion import to_loihi
 from tssl_deploy.quantization.grid import WEIGHT_BITS, LoihiGrid
-
-if TYPE_CHECKING:
-    from tssl_deploy.data.split import Part
 
 _BATCH_NEURON_STEPS = 2**22
 _MAX_BATCH = 500
@@ -81,9 +82,25 @@ class Model:
         """The same from PyTorch in the chip's arithmetic. The model must be quantized."""
         if self.arithmetic == "truenorth":
             return self.spikes(samples)
-        inputs = self.interface.encoder.encode_integers(samples, self.interface.n_steps)
+        inputs = self.chip_input(samples)
         layers = self._loihi_torch.to(self.device).run(inputs, self.steps_of(samples))
         return {name: output.cpu().numpy() for name, output in layers.items()}
+
+    def chip_input(self, samples: np.ndarray) -> np.ndarray:
+        encoder = self.interface.encoder
+        if self.takes_rasters and encoder.scale is None and ((samples != 0) & (samples != 1)).any():
+            raise TsslError(
+                f"The input runs from {samples.min():g} to {samples.max():g}, and the model was "
+                "exported for spikes of 0 or 1. Export it again with --data or --input like this."
+            )
+        return encoder.encode_integers(samples, self.interface.n_steps)
+
+    def voltage_units(self) -> dict[str, float]:
+        """For each readout layer, which gives voltages, the float value of one integer."""
+        if self.loihi is None:
+            return {}
+        layers = zip(self.loihi.network.layers, self.loihi.scales, strict=True)
+        return {x.name: 1 / (scale * 2**INPUT_SHIFT) for x, scale in layers if not x.spiking}
 
     def quantize(self, weight_bits: int | None = None) -> Model:
         """This model with Loihi's integers added. One trained for the chip keeps its own."""
@@ -139,16 +156,22 @@ class Model:
     def load_data(self, part: Part = "test", path: str | Path | None = None) -> Split:
         """A split of the model's data set, or of the user's own data at ``path``."""
         encoder, folder = self.interface.encoder, None if path is None else Path(path)
-        steps = self.interface.n_steps
+        steps = self._array_steps if folder and folder.is_file() else self.interface.n_steps
         split = load_split(self.source, part, folder, steps, sample_shape=encoder.shape)
         if (split.kind == "raster") != self.takes_rasters:
             wanted = "spike rasters" if self.takes_rasters else "images"
             raise TsslError(f"{path} holds {split.kind}s, and the model takes {wanted}.")
         return split
 
+    def load_input(self, path: str | Path) -> Split:
+        """One sample or a batch of them, from a .npy file."""
+        kind: Kind = "raster" if self.takes_rasters else "image"
+        shape, pixels = self.interface.encoder.shape, self.source.name not in ("npz", "events")
+        return read_input(Path(path), kind, shape, self._array_steps, pixels=pixels)
+
     def encode(self, samples: np.ndarray) -> torch.Tensor:
         inputs = self.interface.encoder.encode(samples, self.interface.n_steps)
-        return torch.from_numpy(inputs).to(self.device, non_blocking=True)
+        return to_device(inputs, self.device)
 
     def steps_of(self, samples: np.ndarray) -> int:
         is_sequence = self.takes_rasters and samples.shape[1] > 1
@@ -167,12 +190,17 @@ class Model:
 
     @property
     def device(self) -> torch.device:
-        return next(iter(self.network.state_dict().values())).device
+        return next(chain(self.network.parameters(), self.network.buffers())).device
 
     @property
     def batch_size(self) -> int:
         """Samples that inference takes at a time, so that memory depends on nothing else."""
         return int(np.clip(_BATCH_NEURON_STEPS // self._neuron_steps, 1, _MAX_BATCH))
+
+    @property
+    def _array_steps(self) -> int | None:
+        """An imported graph was trained for no length that we know of, so arrays keep theirs."""
+        return None if isinstance(self.network, ImportedNetwork) else self.interface.n_steps
 
     @cached_property
     def _neuron_steps(self) -> int:

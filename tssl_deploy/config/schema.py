@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
+from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_LAYER_NEURONS, MAX_LAYERS, MAX_STEPS
 from tssl_deploy.data.augmentation import Augmentation
 from tssl_deploy.truenorth.settings import TrueNorthSettings
@@ -160,3 +161,10 @@ class Config(Section):
     def to_dict(self) -> dict[str, Any]:
         """Plain data for a model file. It holds no path."""
         return self.model_dump(mode="json", exclude={"network": {"data_path"}})
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any], place: str) -> Config:
+        try:
+            return cls.model_validate({**stored, "places": {"": place}})
+        except (TypeError, ValueError) as error:
+            raise TsslError(f"{place} holds a damaged config. Pass a YAML file.") from error

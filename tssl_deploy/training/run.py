@@ -47,11 +47,10 @@ def train(
         resume: Go on from the last finished epoch of an earlier run with this ``output``.
         settings: Replace keys of the config's ``Network`` section, as in ``epochs=5``.
     """
-    config = with_settings(
-        config if isinstance(config, Config) else load_config(config), **settings
-    )
-    if config.network.target == "truenorth":
+    config = config if isinstance(config, Config) else load_config(config)
+    if with_settings(config, **settings).network.target == "truenorth":
         config = design.adapt_config(config)
+    config = with_settings(config, **settings)
     _check_trainable(config)
     path = None if output is None else Path(output).expanduser()
     chosen_device = choose_device(device)

@@ -16,6 +16,7 @@ import torch
 from hardware_models.errors import TsslError
 from tssl_deploy.config import Settings
 from tssl_deploy.data import Split, augment, describe
+from tssl_deploy.devices import to_device
 from tssl_deploy.evaluation import evaluate, firing_activity, warn_about
 from tssl_deploy.model import Model
 from tssl_deploy.networks.spiking import SpikingNetwork
@@ -81,12 +82,13 @@ class Trainer:
             self._fit_grids()
         model.network.train()
         total = torch.zeros((), device=model.device)
-        for index in track(range(self.steps_per_epoch), f"Epoch {epoch}", show=team.is_leader):
+        steps = range(self.steps_per_epoch)
+        for index in track(steps, f"Epoch {epoch}") if team.is_leader else steps:
             whole = order[index * settings.batch_size :][: settings.batch_size]
             share = whole[team.rank :: team.size]
             batch = self.training.subset(share if len(share) else whole[:1])
             inputs = model.encode(augment(batch.read(), augmentation, rng))
-            labels = torch.as_tensor(batch.labels).to(inputs.device, non_blocking=True)
+            labels = to_device(np.asarray(batch.labels), inputs.device)
             self.step.update.set_lr(self._lr((epoch - 1) * self.steps_per_epoch + index))
             # Replicas average their gradients, and the losses are sums. An idle one adds nothing.
             is_busy = len(share) > 0

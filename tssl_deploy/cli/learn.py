@@ -1,0 +1,166 @@
+"""``tssl train`` and ``tssl eval``."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from hardware_models.errors import TsslError
+from tssl_deploy.cli import options
+from tssl_deploy.cli.output import command_line, percent, print_json, print_table, say
+from tssl_deploy.cli.samples import chosen_samples
+
+if TYPE_CHECKING:
+    from tssl_deploy.config import Config
+    from tssl_deploy.data import Split
+    from tssl_deploy.evaluation import Evaluation
+    from tssl_deploy.model import Model
+
+
+def train(
+    config_path: Annotated[
+        Path, Argument(metavar="CONFIG", help="A YAML file, or a model.pt for the config in it.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The model to write.")] = Path(
+        "model.pt"
+    ),
+    data: options.Data = None,
+    epochs: Annotated[int | None, Option(min=1)] = None,
+    seed: Annotated[int | None, Option(min=0)] = None,
+    lr: Annotated[float | None, Option(help="The learning rate.")] = None,
+    rule: Annotated[str | None, Option(help="tsslbp, pure or surrogate.")] = None,
+    device: options.Device = None,
+    target: Annotated[
+        str | None, Option(help="lava or truenorth: train in that chip's arithmetic.")
+    ] = None,
+    weight_bits: options.WeightBits = None,
+    init: Annotated[Path | None, Option(metavar="MODEL", help="Start from its weights.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on after the last whole epoch.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train a network with TSSL-BP, and write a self-contained model."""
+    from tssl_deploy import training
+    from tssl_deploy.config.building import data_path
+    from tssl_deploy.devices import keep_freed_memory
+    from tssl_deploy.sources import load_model
+
+    keep_freed_memory()
+    config = _read_config(config_path)
+    data = data_path(config, data)
+    model = training.train(
+        config,
+        output,
+        data=data,
+        init=load_model(init, config) if init else None,
+        resume=resume,
+        device=device,
+        epochs=epochs,
+        seed=seed,
+        lr=lr,
+        rule=rule,
+        target=target,
+        weight_bits=weight_bits,
+    )
+    if int(os.environ.get("RANK", 0)) > 0:
+        return
+    try:
+        test = model.load_data("test", data)
+    except TsslError as error:
+        raise TsslError(f"{output} is written, but cannot be tested. {error}") from error
+    result = _score(model, test, show=not as_json)
+    if as_json:
+        del result["predictions"]
+        print_json(result | model.training | {"model": str(output)})
+        return
+    chip = "truenorth" if model.arithmetic == "truenorth" else "lava"
+    say(f"Wrote {output} (epoch {model.training['best_epoch']}). Next:")
+    say("  " + command_line("tssl-export", output, "--target", chip))
+
+
+def evaluate(
+    model_path: options.ModelPath,
+    config: options.ConfigPath = None,
+    data: options.Data = None,
+    inputs: options.Input = None,
+    samples: options.Samples = None,
+    device: options.Device = None,
+    dt: options.Dt = None,
+    steps: options.Steps = None,
+    bin_width: options.BinWidth = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure a model's accuracy and firing sparsity in PyTorch, as it was trained."""
+    from tssl_deploy.devices import choose_device
+
+    model, data = open_model(model_path, config, data, inputs, dt, steps, bin_width)
+    model.network.to(choose_device(device))
+    result = _score(model, chosen_samples(model, data, inputs, samples), show=not as_json)
+    if as_json:
+        print_json(result)
+
+
+def open_model(
+    path: Path,
+    config_path: Path | None,
+    data: Path | None,
+    inputs: Path | None,
+    dt: float | None,
+    steps: int | None,
+    bin_width: float | None,
+) -> tuple[Model, Path | None]:
+    """The model, and where its data is by ``--data`` or by the config."""
+    from tssl_deploy.config import load_config
+    from tssl_deploy.config.building import data_path
+    from tssl_deploy.sources import load_model
+
+    config = load_config(config_path) if config_path else None
+    model = load_model(
+        path, config, dt_seconds=dt, n_steps=steps, bin_seconds=bin_width, data=data, inputs=inputs
+    )
+    return model, data_path(config, data) if config and not inputs else data
+
+
+def evaluation_fields(evaluation: Evaluation) -> dict[str, Any]:
+    return {
+        "accuracy": evaluation.accuracy,
+        "samples": len(evaluation.predictions),
+        "seconds": evaluation.seconds,
+        "predictions": evaluation.predictions.tolist(),
+    }
+
+
+def print_evaluation(evaluation: Evaluation, engine: str) -> None:
+    count = len(evaluation.predictions)
+    how = f"on {count:,} samples ({engine}, {evaluation.seconds:.2f} s)"
+    if evaluation.accuracy is None:
+        say(f"Predictions {how}: {' '.join(map(str, evaluation.predictions))}")
+    else:
+        say(f"Accuracy {percent(evaluation.accuracy)} {how}", "bold")
+
+
+def _read_config(path: Path) -> Config:
+    from tssl_deploy.config import Config, load_config
+    from tssl_deploy.sources import load_model
+
+    if path.suffix.lower() not in (".pt", ".pth"):
+        return load_config(path)
+    stored = load_model(path).config
+    if stored is None:
+        raise TsslError(f"{path} was not trained from a config. Pass a YAML file.")
+    return Config.from_dict(stored, str(path))
+
+
+def _score(model: Model, split: Split, show: bool) -> dict[str, Any]:
+    from tssl_deploy import evaluation
+
+    result, activity = evaluation.evaluate(model, split), evaluation.firing_activity(model, split)
+    evaluation.warn_about(activity)
+    if show:
+        rows = ((x.name, percent(x.firing_rate), percent(x.silent_share)) for x in activity)
+        print_table(("Layer", "Firing rate", "Silent neurons"), rows)
+        print_evaluation(result, "PyTorch")
+    return evaluation_fields(result) | {"layers": [asdict(layer) for layer in activity]}

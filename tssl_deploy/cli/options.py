@@ -1,0 +1,55 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_GRAPHS = "NIR files"
+
+ModelPath = Annotated[
+    Path, Argument(metavar="MODEL", help="A model.pt, the authors' .pth, or a .nir file.")
+]
+BundlePath = Annotated[Path, Argument(metavar="BUNDLE", help="A folder from tssl export.")]
+ConfigPath = Annotated[
+    Path | None, Option("--config", metavar="YAML", help="The config of an authors' .pth.")
+]
+Data = Annotated[
+    Path | None, Option("--data", metavar="DIR", help="A data folder, or an .npz file.")
+]
+Input = Annotated[
+    Path | None, Option("--input", metavar="FILE.npy", help="One sample, or a batch of them.")
+]
+Samples = Annotated[
+    int | None, Option("--samples", min=1, metavar="N", help="Take the first N test samples.")
+]
+Engine = Annotated[
+    str | None,
+    Option("--engine", help="lava, lava-fast, native or onnxruntime. Default: the target's own."),
+]
+Device = Annotated[
+    str | None, Option("--device", help="cpu, cuda or cuda:N. Default: CUDA if there is one.")
+]
+WeightBits = Annotated[
+    int | None, Option("--weight-bits", min=2, max=8, help="Of Loihi's weights. Default: 8.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Dt = Annotated[
+    float | None,
+    Option("--dt", metavar="SECONDS", help="The length of a step.", rich_help_panel=_GRAPHS),
+]
+Steps = Annotated[
+    int | None,
+    Option("--steps", help="Steps for each sample. Default: the data's.", rich_help_panel=_GRAPHS),
+]
+BinWidth = Annotated[
+    float | None,
+    Option(
+        "--bin-width",
+        metavar="SECONDS",
+        help="A step of event recordings. Default: --dt.",
+        rich_help_panel=_GRAPHS,
+    ),
+]

@@ -1,0 +1,65 @@
+"""Where models come from: our own files, the TSSL-BP authors' checkpoints, and NIR graphs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from hardware_models.errors import TsslError
+from tssl_deploy.config import Config, load_config
+from tssl_deploy.model import Model
+from tssl_deploy.model_file import model_from_content
+from tssl_deploy.sources.authors import authors_model, authors_weights
+from tssl_deploy.sources.graphs import GraphOptions, graph_model
+from tssl_deploy.torch_file import read_torch_file
+
+
+def load_model(
+    path: str | Path,
+    config: Config | str | Path | None = None,
+    *,
+    dt_seconds: float | None = None,
+    n_steps: int | None = None,
+    bin_seconds: float | None = None,
+    data: str | Path | None = None,
+    inputs: str | Path | None = None,
+) -> Model:
+    """Open a ``model.pt``, a checkpoint of the TSSL-BP authors' code, or a ``.nir`` file.
+
+    Args:
+        config: The YAML of an authors' checkpoint, which holds no architecture.
+        dt_seconds: The length of a step. NIR files do not hold it.
+        n_steps: For another framework's graph: steps for each sample. By default, the data's.
+        bin_seconds: For such a graph: the width of a step of event data. By default, ``dt``.
+        data, inputs: For such a graph: a data set or a .npy file of what it is to receive.
+    """
+    path = Path(path).expanduser()
+    options = GraphOptions(dt_seconds, n_steps, bin_seconds, data, inputs)
+    is_graph = path.suffix.lower() == ".nir" or (path.is_file() and h5py.is_hdf5(path))
+    model = graph_model(path, options) if is_graph else _checkpoint_model(path, config)
+    if n_steps not in (None, model.interface.n_steps):
+        raise TsslError(
+            f"{path} was trained for {model.interface.n_steps} steps, not {n_steps}. "
+            "Leave out --steps."
+        )
+    if dt_seconds is not None:
+        model.interface = replace(model.interface, dt_seconds=dt_seconds)
+        model.loihi = model.loihi and replace(model.loihi, interface=model.interface)
+    return model
+
+
+def _checkpoint_model(path: Path, config: Config | str | Path | None) -> Model:
+    content = read_torch_file(path)
+    weights = authors_weights(content)
+    if weights is None:
+        return model_from_content(content, path)
+    if config is None:
+        raise TsslError(
+            f"{path} is from the TSSL-BP authors' code and holds no architecture. "
+            "Add --config with the YAML that it was trained with."
+        )
+    return authors_model(
+        weights, config if isinstance(config, Config) else load_config(config), path
+    )
