@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-from lava.magma.core.process.ports.ports import AbstractPort
+from lava.magma.core.process.ports.ports import AbstractPort, InPort, OutPort
 from lava.magma.core.run_conditions import RunSteps
 from lava.magma.core.run_configs import RunConfig
 
@@ -33,33 +33,52 @@ class Tap:
     """A layer to record, whose port lags the input by ``latency`` steps."""
 
     name: str
-    port: AbstractPort
+    port: OutPort
     latency: int
     spiking: bool = True
 
 
 @dataclass(frozen=True)
 class Graph:
-    """Connected Lava processes that have not run yet."""
+    """Connected Lava processes that have not run yet.
 
-    source: Relay
+    The entry and the taps become external pipes, which a Process made of others cannot have.
+    Pass its ports through :func:`relay_into` and :func:`relay_from`.
+    """
+
+    entry: InPort
     taps: list[Tap]
     config: RunConfig
     n_steps: int
 
 
+def relay_into(port: InPort) -> InPort:
+    relay = Relay(port.shape)
+    relay.s_out.connect(port)
+    return relay.s_in
+
+
+def relay_from(port: AbstractPort) -> OutPort:
+    relay = Relay(port.shape)
+    port.connect(relay.s_in)
+    return relay.s_out
+
+
 def network_graph(network: LoihiNetwork, n_steps: int, *, fast: bool, all_layers: bool) -> Graph:
     """With ``all_layers``, one Process for each layer, which expand to the same stock graph."""
-    parts = [(layer,) for layer in network.layers] if all_layers else [network.layers]
-    source = Relay(network.input_shape)
-    port, latency, taps = source.s_out, 0, list[Tap]()
-    for layers in parts:
-        part = LoihiNetwork(layers, graded_input=network.graded_input and not taps)
+    processes: list[NetworkProcess] = []
+    taps, latency = [], 0
+    for layers in [(layer,) for layer in network.layers] if all_layers else [network.layers]:
+        part = LoihiNetwork(layers, graded_input=network.graded_input and not processes)
         process = NetworkProcess(part, n_steps, start_step=latency)
-        port.reshape(part.input_shape).connect(process.s_in)
-        port, latency = process.s_out, latency + process.latency
+        if processes:
+            processes[-1].s_out.connect(process.s_in)
+        processes.append(process)
+        latency += process.latency
+        port = process.s_out if fast else relay_from(process.s_out)
         taps.append(Tap(layers[-1].name, port, latency, layers[-1].spiking))
-    return Graph(source, taps, run_config(fast), n_steps)
+    entry = processes[0].s_in if fast else relay_into(processes[0].s_in)
+    return Graph(entry, taps, run_config(fast), n_steps)
 
 
 def stream(
@@ -130,12 +149,10 @@ class _Pipeline:
         self.recordings: deque[_Recording] = deque()
         self.stopping = False
 
-        graph.source.s_in.flag_external_pipe(CHANNEL_MESSAGES)
-        self.sinks = [Relay(tap.port.shape) for tap in graph.taps]
-        for tap, sink in zip(graph.taps, self.sinks, strict=True):
-            tap.port.connect(sink.s_in)
-            sink.s_out.flag_external_pipe(CHANNEL_MESSAGES)
-        graph.source.create_runtime(
+        for port in (graph.entry, *(tap.port for tap in graph.taps)):
+            port.flag_external_pipe(CHANNEL_MESSAGES)
+        self.process = graph.entry.process
+        self.process.create_runtime(
             graph.config, compile_config={"pypy_channel_size": CHANNEL_MESSAGES}
         )
         children = multiprocessing.active_children()
@@ -148,7 +165,7 @@ class _Pipeline:
         self._run(samples * n_steps, (step for sample in steps.swapaxes(0, 1) for step in sample))
 
     def flush(self) -> None:
-        silence = np.zeros(self.graph.source.s_in.shape, np.int32)
+        silence = np.zeros(self.graph.entry.shape, np.int32)
         self._run(self.latency, [silence] * self.latency)
 
     def finished(self) -> Iterator[tuple[dict[str, np.ndarray], float]]:
@@ -161,22 +178,22 @@ class _Pipeline:
 
     def stop(self) -> None:
         self.stopping = True
-        self.graph.source.stop()
+        self.process.stop()
 
     def _run(self, count: int, inputs: Iterable[np.ndarray]) -> None:
         if count == 0:
             return
-        source, started = self.graph.source, time.perf_counter()
-        source.run(RunSteps(count, blocking=False))
+        entry, started = self.graph.entry, time.perf_counter()
+        self.process.run(RunSteps(count, blocking=False))
         for values in inputs:
-            source.s_in.external_pipe_csp_send_port.send(values.reshape(source.s_in.shape))
-            for tap, sink in zip(self.graph.taps, self.sinks, strict=True):
-                output = sink.s_out.external_pipe_csp_recv_port.recv()
+            entry.external_pipe_csp_send_port.send(values.reshape(entry.shape))
+            for tap in self.graph.taps:
+                output = tap.port.external_pipe_csp_recv_port.recv()
                 for recording in self.recordings:
                     recording.store(tap, self.step, output)
             self.step += 1
             self.on_step()
-        source.wait()
+        self.process.wait()
         self.seconds += time.perf_counter() - started
 
     def _watch(self, children: list[Any]) -> None:
