@@ -4,6 +4,9 @@ The interpreter shares no code with the importer: it fuses nothing, uses PyTorch
 and steps NIR's differential equations as they are written.
 """
 
+import copy
+
+import h5py
 import nir
 import numpy as np
 import torch
@@ -73,6 +76,32 @@ def with_feedback(input_shape, forward, population, feedback, *rest):
     edges = [("n1", "feedback"), ("feedback", "n1")]
     steps = (forward, population, *rest)
     return chain(input_shape, *steps, more_nodes={"feedback": feedback}, more_edges=edges)
+
+
+def two_layers(**more):
+    return chain((6,), linear(6, 6), lif(6), linear(6, 6), lif(6), **more)
+
+
+def with_path(source, sink):
+    edges = [(source, "extra"), ("extra", sink)]
+    return two_layers(more_nodes={"extra": linear(6, 6)}, more_edges=edges)
+
+
+def write_as_theirs(graph, path):
+    """Without the shapes that a node may leave to be inferred, as in old files."""
+    graph = copy.deepcopy(graph)
+    unknown = []
+    for name, node in graph.nodes.items():  # nir.write cannot store None
+        if isinstance(node, nir.Conv1d | nir.Conv2d):
+            node.input_shape = 0
+            unknown.append(f"{name}/input_shape")
+        if isinstance(node, nir.Flatten):
+            node.input_type = {"input": 0}
+            unknown.append(f"{name}/input_type")
+    nir.write(path, graph)
+    with h5py.File(path, "r+") as file:
+        for entry in unknown:
+            del file["node/nodes"][entry]
 
 
 def random_spikes(shape, n_steps=20, batch=3):

@@ -88,6 +88,18 @@ def test_the_extreme_decays_come_back(keeps, biased, caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("exponent", range(8))
+def test_the_largest_bias_of_each_exponent_comes_back(exponent):
+    (layer, *_) = (deployment := small_deployment()).network.layers
+    layer = replace(layer, bias=np.full(layer.shape, 4095 << exponent))
+    deployment = replace(deployment, network=replace(deployment.network, layers=(layer,)))
+    for scale in (0.7, 3.3, 141.0):
+        (found,) = loihi_deployment(
+            loihi_graph(replace(deployment, scales=(scale,)))
+        ).network.layers
+        assert_same(found, layer)
+
+
 @pytest.mark.parametrize("case", sorted(GRAPHS))
 def test_a_float_graph_passes_nirs_checks_and_computes_the_same(case, tmp_path):
     """https://github.com/neuromorphs/NIR/issues/176"""

@@ -20,8 +20,11 @@ from nir_nodes import (
     neuron,
     pool,
     random_spikes,
+    two_layers,
     weights,
     with_feedback,
+    with_path,
+    write_as_theirs,
 )
 
 from exporters.graph import lower, read_graph
@@ -121,7 +124,7 @@ def run(network, inputs):
 
 
 def through_a_file(graph, folder):
-    nir.write(folder / "theirs.nir", graph)
+    write_as_theirs(graph, folder / "theirs.nir")
     return read_graph(folder / "theirs.nir")
 
 
@@ -141,11 +144,6 @@ def test_the_lowered_network_computes_what_the_graph_says(case):
 @pytest.mark.parametrize("case", ["conv1d", "groups", "same, even kernel", "nested twice"])
 def test_files_that_fail_nirs_type_checks_are_read(case, tmp_path):
     graph = GRAPHS[case]
-    for node in graph.nodes.values():  # nir.write cannot store None
-        if isinstance(node, nir.Conv1d | nir.Conv2d):
-            node.input_shape = 9 if isinstance(node, nir.Conv1d) else (9, 9)
-        if isinstance(node, nir.Flatten):
-            node.input_type = {"input": np.array([4, 10])}
     inputs = random_spikes(graph.nodes["input"].input_type["input"])
     stored = lower(through_a_file(graph, tmp_path), DT)
     np.testing.assert_array_equal(run(stored, inputs), run(lower(graph, DT), inputs))
@@ -193,15 +191,6 @@ def test_time_constants_need_a_fitting_dt(dt):
     """https://github.com/norse/norse/issues/411"""
     with pytest.raises(TsslError, match="--dt"):
         lower(GRAPHS["LIF"], dt)
-
-
-def two_layers(**more):
-    return chain((6,), linear(6, 6), lif(6), linear(6, 6), lif(6), **more)
-
-
-def with_path(source, sink):
-    edges = [(source, "extra"), ("extra", sink)]
-    return two_layers(more_nodes={"extra": linear(6, 6)}, more_edges=edges)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,11 @@ from hardware_models.errors import TsslError
 from hardware_models.loihi.network import LoihiLayer, LoihiNetwork
 from hardware_models.loihi.simulator import simulate
 from hardware_models.synapses import Synapses
+from tssl_deploy.bundle import open_bundle
+from tssl_deploy.exporting import export
 from tssl_deploy.networks.imported import ImportedNetwork
+from tssl_deploy.sources import load_model
+from tssl_deploy.verification import verify
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STEPS = 7
@@ -222,3 +226,16 @@ def test_without_the_extra_the_remedy_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(target, "find_spec", lambda package: None)
     with pytest.raises(TsslError, match=r"tssl-deploy\[onnx\]"):
         target.write(loihi_graph(image_deployment("rate")), tmp_path, ExportOptions())
+
+
+@pytest.mark.parametrize("name", ["FashionMNIST_400_400", "MNIST_CNN"])
+def test_trained_networks_agree_on_a_thousand_images(name, test_data, fashion_dir, tmp_path):
+    reference = test_data / "reference"
+    model = load_model(reference / f"checkpoints/{name}.pth", reference / f"configs/{name}.yaml")
+    folder = fashion_dir if name.startswith("Fashion") else test_data / "data"
+    model.calibrate_on(model.load_data("train", folder))
+    bundle = open_bundle(export(model, "onnx", tmp_path / "bundle").path)
+    result = verify(bundle, model.load_data("test", folder).subset(slice(1000)))
+    assert (result.engine, result.samples, result.mismatched_spikes) == ("onnxruntime", 1000, 0)
+    assert all(layer.spikes > 0 for layer in result.layers)
+    assert result.accuracy > 0.85

@@ -62,21 +62,17 @@ def fuse(name: str, stages: list[Stage], source: Shape, *, flat: bool = False) -
 
 def _leading_pool(stages: list[Stage], source: Shape) -> tuple[Pair, list[Stage]]:
     """Take out the pooling that comes before any weights. Gains by channel may pass it."""
-    pool, gains = (1, 1), list[Stage]()
+    pool, gain = (1, 1), Gain(np.ones(math.prod(source)))
     for index, stage in enumerate(stages):
         if isinstance(stage, Gain):
-            gains.append(stage)
+            gain = Gain(gain.factors * stage.factors)
             continue
-        if not isinstance(stage, Pool) or stage.synapses.input_shape != pooled_shape(source, pool):
-            return pool, gains + stages[index:]
-        channels, *pixels = stage.synapses.output_shape
-        factors = Gain(math.prod((g.factors for g in gains if isinstance(g, Gain)), start=1.0))
-        by_channel = factors.by_channel(channels) if gains else np.ones(channels)
-        if by_channel is None:
-            return pool, gains + stages[index:]
+        image, factors = pooled_shape(source, pool), gain.by_channel(source[0])
+        if not isinstance(stage, Pool) or stage.synapses.input_shape != image or factors is None:
+            return pool, [gain, *stages[index:]]
         pool = (pool[0] * stage.synapses.stride[0], pool[1] * stage.synapses.stride[1])
-        gains = [Gain(by_channel.repeat(math.prod(pixels)))]
-    return pool, gains
+        gain = Gain(factors.repeat(math.prod(stage.synapses.output_shape[1:])))
+    return pool, [gain]
 
 
 def _one_convolution(name: str, stages: list[Stage], image: Shape) -> Synapses | None:
@@ -131,10 +127,10 @@ def _one_matrix(name: str, stages: list[Stage]) -> np.ndarray:
         _check_unrolled(name, largest)
     product = sparse.identity(outputs, format="csr")
     for stage in reversed(stages):
-        dense = isinstance(stage, Synapses) and not stage.is_conv
-        product = product @ (
-            stage.weight if isinstance(stage, Synapses) and dense else stage.matrix()
-        )
+        if isinstance(stage, Synapses) and not stage.is_conv:
+            product = product @ stage.weight
+        else:
+            product = product @ stage.matrix()
     return product.toarray() if sparse.issparse(product) else np.ascontiguousarray(product)
 
 

@@ -134,7 +134,9 @@ def _integer_layer(layer: FloatLayer, scale: float, input_scale: float, bits: in
         current_keep,
         whole("decay", layer.voltage_keep * DECAY_ONE, 1, DECAY_ONE),
         whole("threshold", threshold, 0, THRESHOLD_LIMIT),
-        bias=on_grid("bias", bias * BIAS_UNIT * scale, nearest_bias) if bias.any() else None,
+        bias=on_grid("bias", np.rint(bias * BIAS_UNIT * scale), nearest_bias)
+        if bias.any()
+        else None,
         recurrent=layer.recurrent and weights(layer.recurrent, scale),
         spiking=layer.threshold is not None,
         weight_bits=bits,

@@ -160,6 +160,7 @@ def _graph(fields: dict[str, Any], prefix: str) -> nir.NIRGraph:
     nodes = {
         key: _node(node, prefix + key, f"{prefix}{key}.") for key, node in fields["nodes"].items()
     }
+    check_limit("The count of edges", len(fields["edges"]), MAX_ENTRIES, "Use fewer nodes.")
     edges = [(source.decode(), sink.decode()) for source, sink in fields["edges"]]
     named = {key for edge in edges for key in edge}
     missing, unused = named - nodes.keys(), nodes.keys() - named
