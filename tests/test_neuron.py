@@ -1,8 +1,7 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
+from helpers import DEVICE, FIXTURES, relative_error
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,13 +9,7 @@ from hardware_models.errors import TsslError
 from tssl_deploy.neuron import Neuron, fire, fused, plain, psc, run_neurons
 from tssl_deploy.neuron.backends import choose_backend
 
-GRADIENTS = Path(__file__).parent / "fixtures" / "gradients"
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-def relative_error(ours, theirs):
-    theirs = torch.as_tensor(theirs).float().cpu()
-    return float((ours.detach().float().cpu() - theirs).norm() / theirs.norm())
+GRADIENTS = FIXTURES / "gradients"
 
 
 @pytest.mark.parametrize(("backend", "device"), [(plain, DEVICE), (fused, "cpu"), (None, DEVICE)])

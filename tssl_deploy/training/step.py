@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from tssl_deploy import losses
 from tssl_deploy.config import Settings
 from tssl_deploy.networks.base import Network
+from tssl_deploy.neuron import psc
 
 MAX_GRADIENT_NORM = 1.0
 
@@ -47,6 +48,9 @@ class TrainingStep:
         train = settings.target_train or losses.default_train(settings.n_steps)
         device = self.update.parameters[0].device
         self.target_train = torch.tensor(train, dtype=torch.float32, device=device)
+        if not settings.target_train:
+            # The authors' code filters its train once more than the paper's loss does.
+            self.target_train = psc(self.target_train[:, None], tau_s)[:, 0]
 
     def __call__(self, inputs: Tensor, labels: Tensor, weight: float = 1.0) -> Tensor:
         """Learn from a batch, and give its loss. ``weight`` multiplies the gradient."""
