@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import snntorch
 import torch
+from random_networks import deployment_of, random_network
 from snntorch.export_nir import export_to_nir
 from snntorch.import_nir import import_from_nir
 from torch import nn
 
+from exporters.graph import loihi_graph
 from tssl_deploy.bundle import open_bundle
 from tssl_deploy.data import DataSource, load_split
 from tssl_deploy.exporting import export
@@ -82,3 +84,9 @@ def test_snntorch_imports_our_networks(name, in_float, test_data, fashion_dir, t
     theirs = interface.readout.predict(torch.stack(outputs, dim=1).numpy())
     assert np.mean(theirs == split.labels) > 0.8
     assert np.mean(theirs == model.predict(split.read())) >= (1 if in_float else 0.95)
+
+
+def test_snntorch_has_no_voltage_bias_as_the_docs_say():
+    graph = loihi_graph(deployment_of(random_network(0, ["bias"]), STEPS))
+    with pytest.raises(AssertionError, match="v_leak not supported"):
+        import_from_nir(graph)

@@ -28,7 +28,7 @@ MAX_BYTES = 4 * MAX_WEIGHTS
 MAX_ENTRIES = 64 * MAX_LAYERS
 MAX_COMPRESSION = 1100  # gzip cannot pass 1032 to 1
 SMALL_BYTES = 2**20
-NODE_TYPES = {
+NODE_TYPES: dict[str, type[nir.NIRNode]] = {
     name: node
     for name, node in vars(nir.ir).items()
     if isinstance(node, type) and issubclass(node, nir.NIRNode) and node is not nir.NIRNode

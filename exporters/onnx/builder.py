@@ -127,8 +127,8 @@ class Graph:
         self, operator: str, inputs: Sequence[Value], dtypes: Sequence[DTypeLike], **fields: Any
     ) -> list[Value]:
         results = [self._fresh(operator.lower(), dtype) for dtype in dtypes]
-        names = ([value.name for value in values] for values in (inputs, results))
-        self.nodes.append(helper.make_node(operator, *names, **fields))
+        sources, sinks = ([value.name for value in values] for values in (inputs, results))
+        self.nodes.append(helper.make_node(operator, sources, sinks, **fields))
         return results
 
     def proto(self) -> onnx.GraphProto:

@@ -13,7 +13,7 @@ from onnx import helper
 from exporters.graph import graph_arithmetic, graph_interface, loihi_deployment, lower
 from exporters.interface import Interface
 from exporters.onnx import interface as ends
-from exporters.onnx.builder import Graph, Value
+from exporters.onnx.builder import Dimensions, Graph, Value
 from exporters.onnx.layers import FloatPopulation, LoihiPopulation, Population
 from hardware_models.errors import TsslError
 from hardware_models.limits import check_limit
@@ -93,7 +93,8 @@ def _all_steps(graph: Graph, populations: list[Population], interface: Interface
 
 def _scan(population: Population, drive: Value, name: str) -> Value:
     graph, shape = drive.graph, population.layer.shape
-    body, dimensions = graph.body(name), ["batch", *shape]
+    body = graph.body(name)
+    dimensions: Dimensions = ["batch", *shape]
     dtypes = {key: population.state_dtype(key) for key in population.state_names}
     state = {key: body.input(f"{name}_{key}", dtype, dimensions) for key, dtype in dtypes.items()}
     output, state = population.step(body.input(f"{name}_drive", drive.dtype, dimensions), state)
@@ -102,7 +103,7 @@ def _scan(population: Population, drive: Value, name: str) -> Value:
     body.output(f"{name}_step_output", output, dimensions)
     sizes = drive.sizes(1, 2)
     zeros = [graph.value(0, dtype).with_sizes("Expand", sizes, shape) for dtype in dtypes.values()]
-    results = [*dtypes.values(), output.dtype]
+    results = [*dtypes.values(), population.output_dtype]
     return graph.node("Scan", [*zeros, drive], results, body=body.proto(), num_scan_inputs=1)[-1]
 
 
