@@ -14,6 +14,7 @@ from hardware_models.errors import TsslError
 from hardware_models.loihi.network import LoihiLayer, LoihiNetwork
 from hardware_models.loihi.simulator import simulate
 from hardware_models.synapses import Synapses
+from tssl_deploy import export, load_model, open_bundle, verify
 
 FROZEN = Path(__file__).parent / "fixtures" / "netx_v1.net"
 
@@ -98,3 +99,19 @@ def test_real_netx_gives_the_same_spikes(case, n_steps, all_layers, tmp_path):
     write_bundle(deployment_of(network, n_steps), tmp_path, "netx")
     found = run_engine(tmp_path, "lava", np.split(inputs, 2, axis=1), n_steps, all_layers, "netx")
     assert_same_layers(found, simulate(network, inputs, n_steps, all_layers=all_layers))
+
+
+@pytest.mark.netx
+@pytest.mark.parametrize(("name", "samples"), [("FashionMNIST_400_400", 50), ("MNIST_CNN", 10)])
+def test_trained_networks_verify_in_real_netx(name, samples, test_data, fashion_dir, tmp_path):
+    reference = test_data / "reference"
+    data = test_data / "data" if name == "MNIST_CNN" else fashion_dir
+    config = reference / f"configs/{name}.yaml"
+    model = load_model(reference / f"checkpoints/{name}.pth", config)
+    model.calibrate_on(model.load_data("train", data))
+    export(model, "netx", tmp_path / "bundle")
+    split = model.load_data("test", data).subset(slice(samples))
+    result = verify(open_bundle(tmp_path / "bundle"), split)
+    assert (result.engine, result.samples) == ("lava", samples)
+    assert all(layer.spikes > 0 and layer.mismatched_spikes == 0 for layer in result.layers)
+    assert result.accuracy >= 0.75
