@@ -3,15 +3,14 @@ Network:
   target: truenorth
   dataset: FashionMNIST
   n_steps: 6
-  epochs: 8
-  batch_size: 64
-  lr: 0.01
+  epochs: 5
+  batch_size: 96
+  lr: 0.006
   schedule: cosine
   loss: softmax
   logit_scale: 3
   reset: subtract
   precision: bfloat16  # rounds gradients only: the sums of spikes are small integers
-  augment: {flip: true}
 
 # A window of 4 x 4 x 8 channels fills the 256 axons of a core exactly.
 Layers:

@@ -3,15 +3,15 @@ Network:
   target: truenorth
   dataset: MNIST
   n_steps: 4
-  epochs: 12
-  batch_size: 64
-  lr: 0.01
+  epochs: 8
+  batch_size: 96
+  lr: 0.005
   schedule: cosine
   loss: softmax
   logit_scale: 6
   reset: subtract
   precision: bfloat16  # rounds gradients only: the sums of spikes are small integers
-  augment: {shift: 2}
+  augment: {shift: 1}
 
 # A window of 4 x 4 x 8 channels fills the 256 axons of a core exactly.
 Layers:

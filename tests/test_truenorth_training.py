@@ -6,7 +6,7 @@ import torch
 from truenorth_networks import SMALL, config_of, images, random_model
 
 from hardware_models.errors import TsslError
-from hardware_models.truenorth.profile import TRUENORTH
+from hardware_models.truenorth.profile import TRUENORTH, Profile
 from tssl_deploy.config import load_config, with_settings
 from tssl_deploy.config.building import build_model
 from tssl_deploy.data import Split
@@ -14,6 +14,7 @@ from tssl_deploy.truenorth import design, layer
 from tssl_deploy.truenorth.wiring import convolution, dense
 
 IMAGE = (1, 12, 12)
+TINY_CHIP = Profile(mesh_width=6, mesh_height=6)
 
 
 @pytest.mark.parametrize("bfloat16", [False, True])
@@ -40,7 +41,7 @@ def test_blank_input_gives_finite_gradients():
 
 
 def test_the_network_and_the_readout_break_ties_alike():
-    model, samples = random_model("20", (40,), SMALL), images((40,), 400).read()
+    model, samples = random_model("20", (40,), SMALL, votes=6), images((40,), 400).read()
     readout, votes = model.interface.readout, model.spikes(samples)["output"]
     scores = np.sort(readout.scores(votes))
     assert readout.votes == 6 and (scores[:, -1] == scores[:, -2]).any()
@@ -129,7 +130,7 @@ def test_the_refusal_names_the_layer_and_the_limit(layers, message):
     [
         (config_of("4C12", IMAGE), "Layer 'conv_1': a window of 12 x 12 .* at most 128"),
         (config_of("20", IMAGE, n_steps=1000), "Layer 'linear_1': in 1,000 steps .* or fewer"),
-        (config_of("40C3-40C3", IMAGE, SMALL), "more than the chip's 4,096 cores"),
+        (config_of("8C3-8C3", IMAGE, TINY_CHIP), "Layer 'conv_1' needs .* the chip's 36 cores"),
     ],
 )
 def test_what_cannot_fit_is_refused_before_training(config, message):

@@ -22,9 +22,11 @@ SIGNS = 2  # the axon types in use: 0 excites and 1 inhibits
 
 @dataclass
 class PackedCore:
-    """Attributes:
-    neurons: Which of the layer's neurons each slot holds.
-    axons: Sorted; ``SIGNS * source + type`` for each axon.
+    """What one core holds of a layer.
+
+    Attributes:
+        neurons: Which of the layer's neurons is in each slot.
+        axons: Sorted; ``SIGNS * source + type`` for each axon.
     """
 
     neurons: np.ndarray = field(default_factory=lambda: np.zeros(0, np.intp))

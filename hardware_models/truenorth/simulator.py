@@ -12,7 +12,7 @@ from hardware_models.errors import TsslError
 from hardware_models.truenorth import kernels
 from hardware_models.truenorth.cores import Cores
 
-CHUNK_SAMPLES = 256  # keeps the active axons of a core close to the first-level cache
+CHUNK_SAMPLES = 128  # keeps the active axons of a core close to the first-level cache
 
 
 @dataclass(frozen=True)

@@ -137,8 +137,8 @@ def _check_steps(name: str, fan_in: int, n_steps: int, depth: int, profile: Prof
     most = max(max_swing(profile) // per_step - depth, 0)
     if n_steps > most:
         raise TsslError(
-            f"Layer '{name}': in {n_steps:,} steps its potential could pass {max_swing(profile):,}, "
-            f"the most that the chip holds. Set n_steps to {most:,} or fewer."
+            f"Layer '{name}': in {n_steps:,} steps its potential could pass "
+            f"{max_swing(profile):,}, the chip's limit. Set n_steps to {most:,} or fewer."
         )
 
 

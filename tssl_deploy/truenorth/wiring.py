@@ -106,8 +106,8 @@ def convolution(
     fitting = max_fan_in(profile) // math.prod(kernel)
     if not fitting:
         raise TsslError(
-            f"Layer '{name}': a window of {kernel[0]} x {kernel[1]} has {math.prod(kernel)} inputs, "
-            f"and a TrueNorth neuron takes at most {max_fan_in(profile)}. Use a smaller kernel."
+            f"Layer '{name}': a window of {kernel[0]} x {kernel[1]} has {math.prod(kernel)} "
+            f"inputs, and a neuron takes at most {max_fan_in(profile)}. Use a smaller kernel."
         )
     groups = math.ceil(shape[0] / fitting)
     seen = _runs(shape[0], fitting, groups)
