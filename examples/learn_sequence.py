@@ -11,16 +11,22 @@ from matplotlib.figure import Figure
 
 from tssl_deploy import Neuron, SpikingLinear, kernel_loss
 
-N_INPUTS, N_HIDDEN, INPUT_RATE = 100, 200, 0.1
+N_INPUTS, N_HIDDEN, INPUT_RATE = 100, 500, 0.1
 
 
-def spiral(n_steps: int = 100, n_neurons: int = 24) -> torch.Tensor:
-    """A raster of (steps, neurons) in which a misplaced spike is easy to see."""
-    turn = torch.linspace(0.15, 1, 160)
+def spiral(gap_steps: int = 4, n_steps: int = 120, n_neurons: int = 40) -> torch.Tensor:
+    """A raster of (steps, neurons) in which a misplaced spike is easy to see.
+
+    Just after a spike, the authors' rule can move a spike but not create one. So a neuron's
+    spikes are kept ``gap_steps`` apart.
+    """
+    turn = torch.linspace(0.15, 1, 200)
     steps = (n_steps - 6) * (1 + turn * torch.cos(15 * turn)) / 2 + 5
     neurons = (n_neurons - 1) * (1 + turn * torch.sin(15 * turn)) / 2
     raster = torch.zeros(n_steps, n_neurons)
-    raster[steps.round().long(), neurons.round().long()] = 1
+    for step, neuron in sorted(torch.stack([steps, neurons], 1).round().long().tolist()):
+        if not raster[step - gap_steps + 1 : step, neuron].any():
+            raster[step, neuron] = 1
     return raster
 
 
@@ -33,7 +39,7 @@ def learn(target: torch.Tensor, rule: str, updates: int, seed: int) -> torch.Ten
         SpikingLinear(N_INPUTS, N_HIDDEN, neuron=neuron, weight_scale=3),
         SpikingLinear(N_HIDDEN, target.shape[1], neuron=neuron),
     )
-    optimizer = torch.optim.AdamW(network.parameters(), lr=0.003)
+    optimizer = torch.optim.AdamW(network.parameters(), lr=0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, updates)
     for _ in range(updates):
         loss = kernel_loss(network(inputs), target[:, None], neuron.tau_s)
@@ -61,12 +67,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rule", default="tsslbp", choices=["tsslbp", "pure", "surrogate"])
     parser.add_argument("--target", help="a .npy file of 0 and 1, as (steps, neurons)")
-    parser.add_argument("--updates", type=int, default=2000)
+    parser.add_argument("--gap", type=int, default=4, choices=range(1, 7), help="of the spiral")
+    parser.add_argument("--updates", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", "-o", default="sequence.png")
     given = parser.parse_args()
 
-    target = torch.tensor(np.load(given.target)).float() if given.target else spiral()
+    target = torch.tensor(np.load(given.target)).float() if given.target else spiral(given.gap)
     result = learn(target, given.rule, given.updates, given.seed)
     plot(target, result, given.output)
     hits = int((result * target).sum())

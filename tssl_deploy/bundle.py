@@ -47,7 +47,7 @@ class Bundle:
         engines = get_target(self.target).engines
         if engine is not None and engine not in engines:
             raise TsslError(
-                f"A {self.target} bundle has no engine '{engine}'. Choose from {', '.join(engines)}."
+                f"A {self.target} bundle has no engine '{engine}'. Use {', '.join(engines)}."
             )
         return engine or next(iter(engines))
 

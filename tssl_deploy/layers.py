@@ -66,7 +66,7 @@ class SpikingLayer(nn.Module, ABC):
 
     def fire_in_float(self, inputs: Tensor, gain: float, pool: Pair, n_steps: int | None) -> Tensor:
         """``forward`` of ``gain * inputs``, summed over pooling windows, in one kernel."""
-        drive = self._drive(inputs, self.weight)
+        drive = self.drive(inputs, self.weight)
         return run_neurons(drive, self.neuron.dynamics(gain), n_steps, self.bias, pool)
 
     def fire_on_grid(
@@ -82,14 +82,14 @@ class SpikingLayer(nn.Module, ABC):
             bias = _StraightThrough.apply(bias, rounded, grid.scale * 2**INPUT_SHIFT)
         dtype = exact_type(weight[0].numel(), peak)
         with exact_products(inputs.device):
-            drive = self._drive(inputs.to(dtype), weight.to(dtype)).float()
+            drive = self.drive(inputs.to(dtype), weight.to(dtype)).float()
         return run_neurons(drive, self.neuron.loihi_dynamics(grid.scale), n_steps, bias, pool)
 
     def current_weight(self, gain: float) -> Tensor:
         """What one input spike adds to the synaptic current."""
         return self.weight.detach() * (gain / self.neuron.tau_s)
 
-    def _drive(self, inputs: Tensor, weight: Tensor) -> Tensor:
+    def drive(self, inputs: Tensor, weight: Tensor) -> Tensor:
         return self._product(inputs.flatten(0, 1), weight).unflatten(0, inputs.shape[:2])
 
     def extra_repr(self) -> str:

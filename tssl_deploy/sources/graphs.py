@@ -1,9 +1,10 @@
-"""A model from a NIR file. Other frameworks' files say nothing of time or data, so the user does."""
+"""A model from a NIR file. Other frameworks' files say nothing of time or data: the user does."""
 
 from __future__ import annotations
 
 import logging
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def graph_model(path: Path, options: GraphOptions) -> Model:
 def _foreign_model(network: FloatNetwork, options: GraphOptions) -> Model:
     source, shape = _source(options), network.input_shape
     if options.inputs is not None:
-        samples = read_input(Path(options.inputs), None, shape, options.n_steps, pixels=False)
+        samples = _read_inputs(Path(options.inputs), shape, options.n_steps)
     elif options.data is not None:
         path = Path(options.data)
         samples = load_split(source, "train", path, options.n_steps, sample_shape=shape)
@@ -75,6 +76,16 @@ def _foreign_model(network: FloatNetwork, options: GraphOptions) -> Model:
     model = Model(ImportedNetwork(network, n_steps), interface, source)
     model.calibrate_on(samples)
     return model
+
+
+def _read_inputs(path: Path, shape: Shape, n_steps: int | None) -> Split:
+    """Rows of 0 and 1 could be still samples too, but those would have come with ``--steps``."""
+    if n_steps is None:
+        with suppress(TsslError):
+            rasters = read_input(path, "raster", shape, None, pixels=False)
+            if np.isin(rasters.subset(slice(1)).read(), (0, 1)).all():
+                return rasters
+    return read_input(path, None, shape, n_steps, pixels=False)
 
 
 def _source(options: GraphOptions) -> DataSource:

@@ -1,4 +1,4 @@
-"""What a run leaves beside its model after each epoch: the state to resume from, and the metrics."""
+"""What a run leaves beside its model after each epoch: its state and its metrics."""
 
 from __future__ import annotations
 

@@ -54,7 +54,7 @@ class Trainer:
         for epoch in range(len(state.history) + 1, self.settings.epochs + 1):
             start = time.perf_counter()
             loss = self.train_epoch(epoch)
-            row = {"epoch": epoch, "loss": loss, **self._validate()}
+            row = {"epoch": epoch, "loss": loss, **self.validate()}
             row["seconds"] = time.perf_counter() - start
             self._record(state, row)
             if output and self.team.is_leader:
@@ -70,7 +70,7 @@ class Trainer:
         }
 
     def train_epoch(self, epoch: int) -> float:
-        """One pass over the data, which depends on nothing but the seed, the epoch and the weights."""
+        """One pass over the data. Its random numbers depend on the seed and the epoch alone."""
         settings, team, model = self.settings, self.team, self.model
         order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
         rng = np.random.default_rng([settings.seed, epoch, team.rank + 1])
@@ -111,7 +111,7 @@ class Trainer:
         fresh = self.team.from_leader(self.model.choose_grids(self.settings.weight_bits))
         network.grids = list(map(_steadier, network.grids or fresh, fresh))
 
-    def _validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, Any]:
         held_out = self.validation if len(self.validation) else None
         activity = firing_activity(self.model, held_out or self.training)
         row = {
