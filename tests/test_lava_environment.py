@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -130,3 +131,10 @@ def test_a_wrong_variable_is_refused_and_nothing_else_is_tried(tiny, monkeypatch
         with pytest.raises(TsslError, match=f"TINY_PYTHON is .*{message}"):
             tiny.python()
     assert not tiny.folder.exists()
+
+
+def test_the_current_interpreter_serves_if_it_has_the_packages(monkeypatch):
+    python = LAVA.python()
+    monkeypatch.setattr(sys, "executable", str(python))
+    status = replace(LAVA, variable="UNSET_PYTHON", packages=("nir",)).status()
+    assert (status.origin, status.python) == ("current", python)
