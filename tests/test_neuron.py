@@ -88,6 +88,19 @@ def test_fused_equals_plain(seed, shape, pool, still, has_bias, arithmetic, rule
         assert relative_error(grad, expected_grad) < (1e-2 if arithmetic == "bfloat16" else 1e-4)
 
 
+def test_threads_change_nothing():
+    drive = torch.randn(5, 9, 5, 7, 6, generator=torch.Generator().manual_seed(0)) * 2
+    bias, dynamics, results = torch.ones(5) / 9, Neuron().dynamics(), []
+    before = torch.get_num_threads()
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        spikes = fused.forward(drive, bias, dynamics, 5, (2, 2))
+        results.append((spikes, *fused.backward(spikes, drive, bias, dynamics, (2, 2))))
+    torch.set_num_threads(before)
+    assert results[0][0].sum() > 0
+    assert all(map(torch.equal, *results))
+
+
 def test_the_cpu_default_is_the_fused_backend():
     assert choose_backend(torch.zeros(1, 1, 1)) is fused
     assert choose_backend(torch.zeros(1, 1, 1, dtype=torch.float64)) is plain

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 
 import numba
 import numpy as np
@@ -51,34 +50,21 @@ def backward(
     return grad_drive, torch.from_numpy(grad_bias).view(-1, len(bias)).sum(0)
 
 
-@lru_cache(maxsize=256)
 def _bands(batch: int, shape: Shape, pool: Pair, has_bias: bool) -> Bands:
     if pool == NO_POOL:
         period = shape[0] if has_bias else 1
-        none = np.zeros(0, np.uint32)
         row_size = period * max(1, _BAND_NEURONS // period)
-        return Bands(1, batch * math.prod(shape), 1, row_size, period, 1, none, none)
+        return Bands(1, batch * math.prod(shape), 1, row_size, period, 1, windows=0)
     channels, _, width = shape
-    windows = width // pool[1]
-    starts = np.arange(windows)[:, None] * pool[1] * channels + np.arange(channels)
-    window_of = (np.arange(width) // pool[1])[:, None] * channels + np.arange(channels)
     return Bands(
-        groups=batch,
-        group_size=math.prod(shape),
-        rows=pool[0],
-        row_size=width * channels,
-        channels=channels,
-        window_width=pool[1],
-        window_starts=starts.ravel().astype(np.uint32),
-        window_of=window_of.clip(max=starts.size).ravel().astype(np.uint32),
+        batch, math.prod(shape), pool[0], width * channels, channels, pool[1], width // pool[1]
     )
 
 
 def _band_bias(bias: Tensor | None, bands: Bands) -> np.ndarray:
-    size = bands.rows * bands.row_size
     if bias is None:
-        return np.zeros(size, np.float32)
-    return np.tile(bias.detach().float().numpy(), size // len(bias))
+        return np.zeros(bands.row_size, np.float32)
+    return np.tile(bias.detach().float().numpy(), bands.row_size // len(bias))
 
 
 def _channels_last(shape: Shape, dtype: torch.dtype) -> Tensor:

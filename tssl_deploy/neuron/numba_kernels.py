@@ -1,30 +1,23 @@
-"""The fused CPU kernels: the equations of ``plain.py``, a band of neurons at a time.
+"""The fused CPU kernels: the equations of ``plain.py``, a row of neurons at a time.
 
-A band's whole history stays in cache, so the backward pass computes the potentials again instead
+A row's whole history stays in cache, so the backward pass computes the potentials again instead
 of reading them from memory. Inner loops run over one row with no branches, so that they vectorize.
-Arrays are float32, or uint16 that holds bfloat16.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange, types
-from numba.extending import overload
-from numpy import float32, int32, ndarray, uint32
+from numba import njit, prange
+from numpy import float32, int32, ndarray
 
 from hardware_models.loihi.network import DECAY_BITS, DECAY_ONE, INPUT_SHIFT, STATE_LIMIT
+from tssl_deploy.neuron import numba_rows as rows
 from tssl_deploy.neuron.dynamics import MAX_TIME_SHIFT, SURROGATE_REACH, SURROGATE_WIDTH, Dynamics
+from tssl_deploy.neuron.numba_rows import OPTIONS
 
-# No contraction where potentials are computed: the two passes must round alike to see the same spikes.
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "error_model": "numpy",
-    "fastmath": {"nnan", "nsz"},
-    "forceinline": True,
-}
-_CONTRACTED = _OPTIONS | {"fastmath": {"nnan", "nsz", "contract"}}
+_CONTRACTED = OPTIONS | {"fastmath": {"nnan", "nsz", "contract"}}
 _ZERO, _ONE = float32(0), float32(1)
 
 
@@ -32,11 +25,7 @@ class Bands(NamedTuple):
     """How the flat, channels-last neuron axis is cut up.
 
     With pooling, a group is a sample and a band is the rows under one row of windows. Without,
-    the batch is one group and a band is one row.
-
-    Attributes:
-        window_starts: For each pooled output of a band, where its window starts in a row.
-        window_of: For each place in a row, its pooled output; one past the last if it is dropped.
+    the batch is one group, a band is one row, and there are 0 windows.
     """
 
     groups: int
@@ -45,39 +34,10 @@ class Bands(NamedTuple):
     row_size: int
     channels: int
     window_width: int
-    window_starts: ndarray
-    window_of: ndarray
+    windows: int
 
 
-def _load(value: Any) -> Any:
-    """An array element as float32."""
-
-
-def _like(value: Any, array: ndarray) -> Any:
-    """A float32 as an element of the array."""
-
-
-@overload(_load, strict=False)
-def _compile_load(value: Any) -> Any:
-    if value == types.uint16:
-        return lambda value: uint32(uint32(value) << uint32(16)).view(float32)
-    return lambda value: value
-
-
-@overload(_like, strict=False)
-def _compile_like(value: Any, array: Any) -> Any:
-    if array.dtype == types.uint16:
-        return lambda value, array: np.uint16((float32(value).view(uint32) + 0x8000) >> 16)
-    return lambda value, array: value
-
-
-@njit(**_OPTIONS)
-def _clear(values: ndarray) -> None:
-    for j in range(len(values)):  # several times faster than values[:] = 0
-        values[j] = 0
-
-
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _decay(value: int32, keep: int32) -> int32:
     """``value * keep / 4096`` towards zero, in halves so that it fits 32-bit lanes."""
     size = int32(abs(value))
@@ -86,12 +46,12 @@ def _decay(value: int32, keep: int32) -> int32:
     return int32(-decayed) if value < 0 else decayed
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _after_reset(u: float32, threshold: float32, kept: float32) -> float32:
     return kept * (u - threshold) if u > threshold else u
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _step(
     z: ndarray, bias: ndarray, current: ndarray, before: ndarray, after: ndarray, d: Dynamics
 ) -> None:
@@ -100,7 +60,7 @@ def _step(
         keep_i, keep_v = int32(d.current_keep * DECAY_ONE), int32(d.voltage_keep * DECAY_ONE)
         whole = current.view(int32)
         for j in range(len(z)):
-            i = int32(_decay(whole[j], keep_i) + (int32(np.rint(_load(z[j]))) << INPUT_SHIFT))
+            i = int32(_decay(whole[j], keep_i) + (int32(np.rint(rows.load(z[j]))) << INPUT_SHIFT))
             i = int32(i - 2 * STATE_LIMIT * (int32(i > STATE_LIMIT) - int32(i <= -STATE_LIMIT)))
             whole[j] = i
             m = int32(_after_reset(before[j], threshold, _ZERO))
@@ -109,82 +69,98 @@ def _step(
     else:
         gain, ki, km = float32(d.input_gain), float32(d.current_keep), float32(d.voltage_keep)
         for j in range(len(z)):
-            current[j] = ki * current[j] + gain * _load(z[j])
+            current[j] = ki * current[j] + gain * rows.load(z[j])
             after[j] = km * _after_reset(before[j], threshold, kept) + current[j] + bias[j]
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _emit(u: ndarray, threshold: float32, spikes: ndarray) -> None:
     for j in range(len(spikes)):
-        spikes[j] = _like(_ONE if u[j] > threshold else _ZERO, spikes)
+        spikes[j] = rows.like(_ONE if u[j] > threshold else _ZERO, spikes)
 
 
-@njit(**_OPTIONS)
-def _emit_pooled(u: ndarray, threshold: float32, b: Bands, sums: ndarray, pooled: ndarray) -> None:
-    columns, windows = sums[0], sums[1]
-    _clear(columns)
-    _clear(windows)
-    for row in range(b.rows):
-        part = u[row * b.row_size :]
-        for j in range(b.row_size):
-            columns[j] += _ONE if part[j] > threshold else _ZERO
-    for column in range(b.window_width):
-        part = columns[column * b.channels :]
-        for j in range(len(part)):
-            windows[j] += part[j]
-    starts = b.window_starts
-    for k in range(len(pooled)):
-        pooled[k] = _like(windows[starts[k]], pooled)
+@njit(**OPTIONS)
+def _count(u: ndarray, threshold: float32, counts: ndarray) -> None:
+    for j in range(len(u)):
+        counts[j] += _ONE if u[j] > threshold else _ZERO
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
+def _pool_columns(counts: ndarray, b: Bands, sums: ndarray, pooled: ndarray) -> None:
+    """Adds up neighbouring columns of a row of spike counts, and clears the row."""
+    size = (b.windows * b.window_width - b.window_width + 1) * b.channels
+    rows.write(counts, _ONE, sums[:size])
+    for column in range(1, b.window_width):
+        rows.accumulate(sums, _ONE, counts[column * b.channels :][:size])
+    for window in range(b.windows):
+        for channel in range(0, b.channels, rows.LANES):
+            at = window * b.channels + channel
+            rows.copy_line(counts, at, sums, window * b.window_width * b.channels + channel)
+    rows.write(counts, _ONE, pooled)
+    rows.clear(counts)
+
+
+@njit(**OPTIONS)
 def _locate(band: int, b: Bands) -> tuple[int, int, int]:
     """A band's first neuron, its size, and its first output; -1 if pooling drops it."""
     width = b.rows * b.row_size
     group, index = divmod(band, -(-b.group_size // width))
     start, size = group * b.group_size + index * width, min(width, b.group_size - index * width)
-    if len(b.window_starts) == 0:
+    if b.windows == 0:
         return start, size, start
-    output = (group * (b.group_size // width) + index) * len(b.window_starts)
+    output = (group * (b.group_size // width) + index) * b.windows * b.channels
     return start, size, output if size == width else -1
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _share(task: int, tasks: int, b: Bands) -> tuple[int, int]:
     total = b.groups * -(-b.group_size // (b.rows * b.row_size))
     return total * task // tasks, total * (task + 1) // tasks
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _forward_share(
-    task: int, tasks: int, drive: ndarray, bias: ndarray, d: Dynamics, b: Bands, output: ndarray
+    task: int,
+    tasks: int,
+    drive: ndarray,
+    bias: ndarray,
+    d: Dynamics,
+    b: Bands,
+    output: ndarray,
+    scratch: ndarray,
 ) -> None:
-    current = np.empty(len(bias), float32)
-    u = np.empty((2, len(bias)), float32)
-    sums = np.empty((2, b.row_size), float32)
-    threshold, windows = float32(d.threshold), len(b.window_starts)
+    n_steps, threshold, pooled_size = len(output), float32(d.threshold), b.windows * b.channels
+    current, sums, counts = scratch[2], scratch[3], scratch[4:]
     first, last = _share(task, tasks, b)
     for band in range(first, last):
         start, size, at = _locate(band, b)
         if at < 0:
             continue
-        _clear(current)
-        _clear(u[1])
-        for t in range(len(output)):
-            z = drive[t % len(drive)][start : start + size]
-            _step(z, bias, current, u[1 - t % 2], u[t % 2], d)
-            if windows:
-                _emit_pooled(u[t % 2], threshold, b, sums, output[t][at : at + windows])
-            else:
-                _emit(u[t % 2], threshold, output[t][at : at + size])
+        size = min(size, b.row_size)
+        for row in range(start, start + b.rows * size, size):
+            rows.clear(current)
+            rows.clear(scratch[1])
+            for t in range(n_steps):
+                u = scratch[t & 1][:size]
+                z = drive[min(t, len(drive) - 1)][row : row + size]
+                if t < len(drive):
+                    rows.prefetch(z, size, size)
+                _step(z, bias, current, scratch[1 - (t & 1)], u, d)
+                if b.windows:
+                    _count(u, threshold, counts[t])
+                else:
+                    _emit(u, threshold, output[t][at : at + size])
+        for t in range(len(counts)):
+            _pool_columns(counts[t], b, sums, output[t][at : at + pooled_size])
 
 
-@njit(parallel=True, **_OPTIONS)
+@njit(parallel=True, cache=True)
 def forward(
     tasks: int, drive: ndarray, bias: ndarray, d: Dynamics, b: Bands, output: ndarray
 ) -> None:
     for task in prange(tasks):
-        _forward_share(np.int64(task), tasks, drive, bias, d, b, output)
+        scratch = rows.scratch(4 + (len(output) if b.windows else 0), b.row_size)
+        _forward_share(np.int64(task), tasks, drive, bias, d, b, output, scratch)
 
 
 @njit(**_CONTRACTED)
@@ -200,7 +176,7 @@ def _inverse_surrogate(distance: float32) -> float32:
     return float32(4 * SURROGATE_WIDTH) * cosh * cosh
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _track_psc(u: ndarray, before: ndarray, after: ndarray, d: Dynamics) -> None:
     threshold, rate = float32(d.threshold), float32(d.psc_rate)
     for j in range(len(u)):
@@ -228,34 +204,19 @@ def _step_back(
         c[j] = exact
 
 
-@njit(**_OPTIONS)
-def _read_gradient(source: ndarray, b: Bands, pooled: ndarray, grad: ndarray) -> None:
-    target = pooled if len(b.window_starts) else grad
-    for j in range(len(source)):
-        target[j] = _load(source[j])
-    if len(b.window_starts):
-        window_of = b.window_of
-        for j in range(b.row_size):
-            grad[j] = pooled[window_of[j]]
-        for row in range(1, b.rows):
-            part = grad[row * b.row_size :]
-            for j in range(b.row_size):
-                part[j] = grad[j]
+@njit(**OPTIONS)
+def _spread_columns(pooled: ndarray, b: Bands, grad: ndarray) -> None:
+    """Each window's gradient to each of its columns, and none to columns that pooling drops."""
+    at = 0
+    for window in range(b.windows):
+        for _ in range(b.window_width):
+            for channel in range(0, b.channels, rows.LANES):
+                rows.copy_line(grad, at + channel, pooled, window * b.channels + channel)
+            at += b.channels
+    rows.clear(grad[at : b.row_size])
 
 
-@njit(**_OPTIONS)
-def _accumulate(total: ndarray, keep: float32, values: ndarray) -> None:
-    for j in range(len(values)):
-        total[j] = keep * total[j] + values[j]
-
-
-@njit(**_OPTIONS)
-def _write(values: ndarray, gain: float32, target: ndarray) -> None:
-    for j in range(len(target)):
-        target[j] = _like(values[j] * gain, target)
-
-
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _backward_share(
     task: int,
     tasks: int,
@@ -266,43 +227,51 @@ def _backward_share(
     b: Bands,
     grad_drive: ndarray,
     grad_bias: ndarray,
+    scratch: ndarray,
 ) -> None:
-    n_steps, windows, still = len(grad_output), len(b.window_starts), len(drive) == 1
-    u = np.zeros((n_steps + 1, len(bias)), float32)
-    own_psc = np.zeros_like(u)
-    scratch = np.empty((6, len(bias)), float32)
-    current, c, filtered = scratch[0], scratch[1], scratch[2]
-    drive_total, bias_total, grad = scratch[3], scratch[4], scratch[5]
-    pooled = np.zeros(windows + 1, float32)
-    gain = float32(d.input_gain * d.unit)
+    n_steps, still, gain = len(grad_output), len(drive) == 1, float32(d.input_gain * d.unit)
+    u, own_psc = scratch[7 : 8 + n_steps], scratch[8 + n_steps :]
+    current, c, filtered, drive_total = scratch[0], scratch[1], scratch[2], scratch[3]
+    bias_total, grad, pooled = scratch[4], scratch[5], scratch[6]
     first, last = _share(task, tasks, b)
     for band in range(first, last):
         start, size, at = _locate(band, b)
-        stop = start + size
         if at < 0:
-            grad_drive[:, start:stop] = 0
+            for t in range(len(grad_drive)):
+                rows.clear(grad_drive[t][start : start + size])
             continue
-        _clear(scratch.reshape(-1))
-        for t in range(n_steps):
-            _step(drive[t % len(drive)][start:stop], bias, current, u[t], u[t + 1], d)
-            _track_psc(u[t + 1][:size], own_psc[t], own_psc[t + 1], d)
-        for t in range(n_steps - 1, -1, -1):
-            _read_gradient(grad_output[t][at : at + (windows or size)], b, pooled, grad)
-            _step_back(grad[:size], u[t + 1], u[t], own_psc[t + 1], c, d)
-            _accumulate(filtered, float32(d.current_keep), grad[:size])
-            if len(grad_bias):
-                _accumulate(bias_total, _ONE, grad[:size])
+        size = min(size, b.row_size)
+        for row in range(start, start + b.rows * size, size):
+            stop = row + size
+            for state in range(5):
+                rows.clear(scratch[state])
+            for t in range(n_steps):
+                _step(drive[0 if still else t][row:stop], bias, current, u[t], u[t + 1], d)
+                _track_psc(u[t + 1][:size], own_psc[t], own_psc[t + 1], d)
+            for t in range(n_steps - 1, -1, -1):
+                outputs = b.windows * b.channels or size
+                if t < len(drive):
+                    rows.prefetch(drive[t], stop, size)
+                    rows.prefetch(grad_drive[t], stop, size)
+                rows.prefetch(grad_output[t], at + outputs, outputs)
+                rows.read(grad_output[t][at : at + outputs], pooled if b.windows else grad)
+                if b.windows:
+                    _spread_columns(pooled, b, grad)
+                _step_back(grad[:size], u[t + 1], u[t], own_psc[t + 1], c, d)
+                rows.accumulate(filtered, float32(d.current_keep), grad[:size])
+                if len(grad_bias):
+                    rows.accumulate(bias_total, _ONE, grad[:size])
+                if still:
+                    rows.accumulate(drive_total, _ONE, filtered[:size])
+                else:
+                    rows.write(filtered, gain, grad_drive[t][row:stop])
             if still:
-                _accumulate(drive_total, _ONE, filtered[:size])
-            else:
-                _write(filtered, gain, grad_drive[t][start:stop])
-        if still:
-            _write(drive_total, gain, grad_drive[0][start:stop])
-        if len(grad_bias):
-            _write(bias_total, float32(d.unit), grad_bias[start:stop])
+                rows.write(drive_total, gain, grad_drive[0][row:stop])
+            if len(grad_bias):
+                rows.write(bias_total, float32(d.unit), grad_bias[row:stop])
 
 
-@njit(parallel=True, **_OPTIONS)
+@njit(parallel=True, cache=True)
 def backward(
     tasks: int,
     grad_output: ndarray,
@@ -314,6 +283,7 @@ def backward(
     grad_bias: ndarray,
 ) -> None:
     for task in prange(tasks):
+        scratch = rows.scratch(7 + 2 * (len(grad_output) + 1), b.row_size)
         _backward_share(
-            np.int64(task), tasks, grad_output, drive, bias, d, b, grad_drive, grad_bias
+            np.int64(task), tasks, grad_output, drive, bias, d, b, grad_drive, grad_bias, scratch
         )
