@@ -1,10 +1,10 @@
-# A small CNN for spike_penalty.py. Most of its energy goes to hidden spikes, not to the input.
+# A small CNN for spike_penalty.py.
 Network:
   dataset: FashionMNIST
   n_steps: 5
-  epochs: 1
+  weight_scale: 3
   batch_size: 100
   lr: 0.002
   schedule: cosine
-  validation: 1000
+  validation: 0
 Layers: 12C4S2-32C3S2-200

@@ -149,7 +149,8 @@ def test_the_spike_penalty_lowers_the_estimated_energy(tmp_path, monkeypatch, ca
     sample = np.load(EXAMPLES.parent / "tssl_deploy" / "data" / "sample" / "fashion_mnist.npz")
     data = tmp_path / "small.npz"
     np.savez(data, **{key: x[: 2000 if "train" in key else 50] for key, x in sample.items()})
-    monkeypatch.setattr(sys, "argv", ["", "--data", str(data), "--penalties", "0", "0.0003"])
+    options = ["--data", str(data), "--epochs", "1", "--penalties", "0", "0.0003"]
+    monkeypatch.setattr(sys, "argv", ["spike_penalty.py", *options])
     runpy.run_path(str(EXAMPLES / "spike_penalty.py"), run_name="__main__")
     free, penalized = (line.split() for line in capsys.readouterr().out.splitlines()[1:])
     assert 0 < float(penalized[2]) < float(free[2])

@@ -70,7 +70,7 @@ def test_the_page_stands_alone_and_names_stay_text(report):
 def test_a_browser_shows_the_name_as_text_and_the_page_requests_nothing(report, tmp_path):
     log = tmp_path / "network.json"
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom"
+    flags += " disable-component-update disable-sync no-proxy-server dump-dom"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         *("chromium", *(f"--{flag}" for flag in flags.split())),

@@ -4,7 +4,8 @@ based_on: loihi1
 notes:
   - >-
     Loihi 2 has no published cost per operation. This estimate borrows Loihi 1's energy and time
-    for each operation, and uses Loihi 2's limits and static power.
+    for each operation, and uses Loihi 2's limits and static power. Intel claims operations 2 to
+    10 times faster than Loihi 1's.
 
 neurons_per_core:
   value: 8192

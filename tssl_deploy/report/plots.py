@@ -145,7 +145,8 @@ def _visible_mesh(placement: Placement) -> tuple[int, int]:
     """Whole chips, unless their tiles are so many that the used ones would be specks."""
     mesh = np.array([placement.chip.mesh_columns, placement.chip.mesh_rows])
     used = placement.tiles.max(axis=0) + 1
-    columns, rows = used if mesh.prod() > 256 else -(-used // mesh) * mesh
+    whole = -(-used // mesh) * mesh
+    columns, rows = np.maximum(used, (16, 8)).clip(max=whole) if mesh.prod() > 256 else whole
     return int(columns), int(rows)
 
 
