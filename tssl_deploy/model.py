@@ -158,16 +158,14 @@ class Model:
         encoder, folder = self.interface.encoder, None if path is None else Path(path)
         steps = self._array_steps if folder and folder.is_file() else self.interface.n_steps
         split = load_split(self.source, part, folder, steps, sample_shape=encoder.shape)
-        if (split.kind == "raster") != self.takes_rasters:
-            wanted = "spike rasters" if self.takes_rasters else "images"
-            raise TsslError(f"{path} holds {split.kind}s, and the model takes {wanted}.")
+        if split.kind != self.sample_kind:
+            raise TsslError(f"{path} holds {split.kind}s, and the model takes {self.sample_kind}s.")
         return split
 
     def load_input(self, path: str | Path) -> Split:
         """One sample or a batch of them, from a .npy file."""
-        kind: Kind = "raster" if self.takes_rasters else "image"
         shape, pixels = self.interface.encoder.shape, self.source.name not in ("npz", "events")
-        return read_input(Path(path), kind, shape, self._array_steps, pixels=pixels)
+        return read_input(Path(path), self.sample_kind, shape, self._array_steps, pixels=pixels)
 
     def encode(self, samples: np.ndarray) -> torch.Tensor:
         inputs = self.interface.encoder.encode(samples, self.interface.n_steps)
@@ -183,6 +181,10 @@ class Model:
         if self.network.kind == "truenorth":
             return "truenorth"
         return "loihi" if self.loihi else "float"
+
+    @property
+    def sample_kind(self) -> Kind:
+        return "raster" if self.takes_rasters else "image"
 
     @property
     def takes_rasters(self) -> bool:

@@ -35,5 +35,4 @@ def any_samples(model: Model, data: Path | None, inputs: Path | None, count: int
         if data or inputs or model.calibration is None:
             raise
         logger.warning("%s Using the model's own calibration samples instead.", error)
-    kind = "raster" if model.takes_rasters else "image"
-    return Split.of(kind, model.calibration[:count], None)
+    return Split.of(model.sample_kind, model.calibration[:count], None)

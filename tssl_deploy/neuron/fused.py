@@ -82,6 +82,6 @@ def _flat(tensor: Tensor) -> np.ndarray:
 
 def _threads() -> int:
     """As many as PyTorch uses, so that one setting governs both."""
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     numba.set_num_threads(threads)
     return threads

@@ -17,7 +17,7 @@ from tssl_deploy.neuron import numba_rows as rows
 from tssl_deploy.neuron.dynamics import MAX_TIME_SHIFT, SURROGATE_REACH, SURROGATE_WIDTH, Dynamics
 from tssl_deploy.neuron.numba_rows import OPTIONS
 
-_CONTRACTED = OPTIONS | {"fastmath": {"nnan", "nsz", "contract"}}
+_CONTRACTED: dict[str, Any] = OPTIONS | {"fastmath": {"nnan", "nsz", "contract"}}
 _ZERO, _ONE = float32(0), float32(1)
 
 

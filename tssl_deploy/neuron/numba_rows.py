@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
 from numpy import float32, ndarray, uint32
+
+intrinsic: Any = extending.intrinsic  # its stubs expect callers to pass the typing context
 
 LANES = 16  # float32 values in a cache line, and in the widest vector
 
@@ -34,14 +35,14 @@ def like(value: Any, array: ndarray) -> Any:
     """A float32 as an element of the array."""
 
 
-@overload(load, strict=False)
+@extending.overload(load, strict=False)
 def _compile_load(value: Any) -> Any:
     if value == types.uint16:
         return lambda value: uint32(uint32(value) << uint32(16)).view(float32)
     return lambda value: value
 
 
-@overload(like, strict=False)
+@extending.overload(like, strict=False)
 def _compile_like(value: Any, array: Any) -> Any:
     if array.dtype == types.uint16:
         return lambda value, array: np.uint16((float32(value).view(uint32) + 0x8000) >> 16)

@@ -53,7 +53,7 @@ def choose_grids(
     check_expressible(network)
     inputs = list(batches)
     peaks = _measure_peaks(network, inputs, n_steps)
-    grids = []
+    grids: list[LoihiGrid] = []
     for layer, peak in zip(network.layers, peaks, strict=True):
         limit = _scale_limit(layer, peak)
         if layer.recurrent:

@@ -51,7 +51,7 @@ class _Population(nn.Module):
     def __init__(self, layer: LoihiLayer) -> None:
         super().__init__()
         self.layer = layer
-        recurrent = layer.recurrent and torch.tensor(layer.recurrent.weight, dtype=torch.float32)
+        recurrent = torch.tensor(layer.recurrent.weight).float() if layer.recurrent else None
         self.register_buffer("weight", torch.tensor(layer.synapses.weight, dtype=torch.float32))
         self.register_buffer("recurrent_weight", recurrent)
         self.register_buffer("bias", torch.tensor(0 if layer.bias is None else layer.bias).long())
