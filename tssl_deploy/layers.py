@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from hardware_models.loihi.network import INPUT_SHIFT
 from hardware_models.synapses import Pair
+from tssl_deploy.convolution import convolve
 from tssl_deploy.neuron import Neuron, run_neurons
 from tssl_deploy.neuron.pooling import NO_POOL, sum_pool
 from tssl_deploy.quantization.grid import (
@@ -58,8 +59,8 @@ class SpikingLayer(nn.Module, ABC):
         self.n_steps = n_steps
 
     @abstractmethod
-    def _product(self, inputs: Tensor, weight: Tensor) -> Tensor:
-        """Applies the weights to ``(steps * batch, ...)``."""
+    def _product(self, inputs: Tensor, weight: Tensor, exact: bool) -> Tensor:
+        """Applies the weights to ``(steps * batch, ...)``; by plain sums, if ``exact``."""
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.fire_in_float(inputs, 1.0, NO_POOL, self.n_steps)
@@ -82,15 +83,15 @@ class SpikingLayer(nn.Module, ABC):
             bias = _StraightThrough.apply(bias, rounded, grid.scale * 2**INPUT_SHIFT)
         dtype = exact_type(weight[0].numel(), peak)
         with exact_products(inputs.device):
-            drive = self.drive(inputs.to(dtype), weight.to(dtype)).float()
+            drive = self.drive(inputs.to(dtype), weight.to(dtype), exact=True).float()
         return run_neurons(drive, self.neuron.loihi_dynamics(grid.scale), n_steps, bias, pool)
 
     def current_weight(self, gain: float) -> Tensor:
         """What one input spike adds to the synaptic current."""
         return self.weight.detach() * (gain / self.neuron.tau_s)
 
-    def drive(self, inputs: Tensor, weight: Tensor) -> Tensor:
-        return self._product(inputs.flatten(0, 1), weight).unflatten(0, inputs.shape[:2])
+    def drive(self, inputs: Tensor, weight: Tensor, exact: bool = False) -> Tensor:
+        return self._product(inputs.flatten(0, 1), weight, exact).unflatten(0, inputs.shape[:2])
 
     def extra_repr(self) -> str:
         return f"weight={tuple(self.weight.shape)}, bias={self.bias is not None}, {self.neuron}"
@@ -112,7 +113,7 @@ class SpikingLinear(SpikingLayer):
         weight = nn.init.kaiming_normal_(torch.empty(n_outputs, n_inputs))
         super().__init__(weight.mul_(weight_scale), neuron, bias, n_steps)
 
-    def _product(self, inputs: Tensor, weight: Tensor) -> Tensor:
+    def _product(self, inputs: Tensor, weight: Tensor, exact: bool) -> Tensor:
         return functional.linear(inputs.flatten(1), weight)
 
 
@@ -137,9 +138,8 @@ class SpikingConv2d(SpikingLayer):
         super().__init__(weight.to(memory_format=torch.channels_last), neuron, bias, n_steps)
         self.stride, self.padding = _pair(stride), _pair(padding)
 
-    def _product(self, inputs: Tensor, weight: Tensor) -> Tensor:
-        inputs = inputs.contiguous(memory_format=torch.channels_last)
-        return functional.conv2d(inputs, weight, None, self.stride, self.padding)
+    def _product(self, inputs: Tensor, weight: Tensor, exact: bool) -> Tensor:
+        return convolve(inputs, weight, self.stride, self.padding, exact)
 
 
 class SumPool2d(nn.Module):

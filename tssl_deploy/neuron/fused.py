@@ -23,9 +23,7 @@ def forward(drive: Tensor, bias: Tensor | None, d: Dynamics, n_steps: int, pool:
     batch, *shape = drive.shape[1:]
     bands = _bands(batch, tuple(shape), pool, bias is not None)
     output = _channels_last((n_steps, batch, *pooled_shape(tuple(shape), pool)), drive.dtype)
-    numba_kernels.forward(
-        _threads(), _flat(drive), _band_bias(bias, bands), d, bands, _flat(output)
-    )
+    numba_kernels.forward(threads(), _flat(drive), _band_bias(bias, bands), d, bands, _flat(output))
     return output
 
 
@@ -36,7 +34,7 @@ def backward(
     grad_drive = _channels_last(tuple(drive.shape), drive.dtype)
     grad_bias = np.zeros(0 if bias is None else drive[0].numel(), np.float32)
     numba_kernels.backward(
-        _threads(),
+        threads(),
         _flat(grad_output),
         _flat(drive),
         _band_bias(bias, bands),
@@ -80,8 +78,8 @@ def _flat(tensor: Tensor) -> np.ndarray:
     return array.reshape(len(array), -1)
 
 
-def _threads() -> int:
+def threads() -> int:
     """As many as PyTorch uses, so that one setting governs both."""
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(threads)
-    return threads
+    count = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    numba.set_num_threads(count)
+    return count

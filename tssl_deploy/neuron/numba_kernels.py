@@ -6,7 +6,7 @@ of reading them from memory. Inner loops run over one row with no branches, so t
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange

@@ -117,7 +117,7 @@ def _whole_threshold(layer: FloatLayer, scale: float) -> float:
 def _share_with_input(
     layer: FloatLayer, inputs: list[Tensor], gain: float, limit: float, bits: int
 ) -> LoihiGrid:
-    """Divide the first layer's range between finer inputs and finer weights, for the least error."""
+    """Share the first layer's range between finer inputs and finer weights, for least error."""
 
     def grid(input_scale: float) -> LoihiGrid:
         scale = _whole_threshold(layer, min(gain * input_scale, limit))
