@@ -9,11 +9,10 @@ Network:
   bias: true
   loss: kernel
   target_train: [0, 1, 1, 1, 1]
-  epochs: 16
+  epochs: 22
   batch_size: 100
   lr: 0.001
   schedule: cosine
   weight_decay: 0.05
-  precision: bfloat16
   augment: {flip: true}
 Layers: 32C5P2-P2-64C5P2-P2-D0.2-1024

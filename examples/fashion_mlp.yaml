@@ -14,5 +14,4 @@ Network:
   lr: 0.0015
   schedule: cosine
   weight_decay: 0.05
-  precision: bfloat16
 Layers: D0.1-400-D0.1-400-D0.1

@@ -10,7 +10,6 @@ Network:
   loss: softmax
   logit_scale: 3
   reset: subtract
-  precision: bfloat16  # rounds gradients only: the sums of spikes are small integers
 
 # A window of 4 x 4 x 8 channels fills the 256 axons of a core exactly.
 Layers:

@@ -12,6 +12,5 @@ Network:
   lr: 0.002
   schedule: cosine
   weight_decay: 0.05
-  precision: bfloat16
   augment: {shift: 2, rotate: 10, scale: 0.1}
 Layers: 15C5-P2-40C5-P2-300

@@ -10,7 +10,6 @@ Network:
   loss: softmax
   logit_scale: 6
   reset: subtract
-  precision: bfloat16  # rounds gradients only: the sums of spikes are small integers
   augment: {shift: 1}
 
 # A window of 4 x 4 x 8 channels fills the 256 axons of a core exactly.

@@ -6,7 +6,6 @@ Network:
   bin_seconds: 0.006
   epochs: 8
   batch_size: 32
-  precision: bfloat16
   augment: {shift: 1}
 
 Layers: 16C6S3-64C4S2-512

@@ -109,7 +109,7 @@ def _leak_and_fire(
     fired: np.ndarray,
 ) -> None:
     lowest, highest = np.int32(potential_range[0]), np.int32(potential_range[1])
-    threshold, floor = neurons.threshold[neuron], np.int32(-neurons.negative_threshold[neuron])
+    threshold, floor = neurons.threshold[neuron], -neurons.negative_threshold[neuron]
     leak, reverses = neurons.leak[neuron], neurons.leak_reversal[neuron]
     leak_at_zero, leak_below = (
         np.int32(0 if reverses else leak),

@@ -92,4 +92,5 @@ class TrueNorthNetwork(Network):
     def from_architecture(cls, architecture: dict[str, Any]) -> TrueNorthNetwork:
         wirings = {name: Wiring(**w) for name, w in architecture["wirings"].items()}
         profile = Profile(**architecture["profile"])
-        return cls(**architecture | {"wirings": wirings, "profile": profile})
+        plain = {key: architecture[key] for key in ("n_classes", "n_steps", "reset", "rule")}
+        return cls(wirings, profile=profile, **plain)
