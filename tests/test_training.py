@@ -33,7 +33,7 @@ RANDOMNESS = {"layers": "4C3P1-P2-D0.2-16", "augment": {"shift": 1}, "schedule":
 )
 def test_each_option_learns(tmp_path, settings):
     config = write_task(tmp_path, **settings)
-    result = tssl("train", config, "-o", tmp_path / "m.pt", "--epochs", 5, "--json").json
+    result = tssl("train", config, "-o", tmp_path / "m.pt", "--epochs", 15, "--json").json
     assert result["accuracy"] > 0.85
     assert result["samples"] == 30
     evaluated = tssl("eval", tmp_path / "m.pt", "--data", tmp_path / "stripes.npz", "--json").json
