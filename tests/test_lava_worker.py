@@ -11,6 +11,7 @@ from contextlib import closing
 from itertools import count, repeat
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from lava_bundles import run_engine, write_bundle
@@ -32,6 +33,15 @@ batches = itertools.repeat(np.ones((4, 2, int(sys.argv[2])), np.int16))
 for index, _ in enumerate(run_lava(pathlib.Path(sys.argv[1]), batches, 4, all_layers=False)):
     if index == 0:
         print("running", flush=True)
+"""
+NOTEBOOK_CELL = """
+import multiprocessing, pathlib, sys
+import numpy as np
+from exporters.lava.target import run_lava
+multiprocessing.set_start_method("spawn")
+batches = map(lambda name: np.load(name), sys.argv[2:])
+(trace,) = run_lava(pathlib.Path(sys.argv[1]), batches, 4, all_layers=False)
+print(trace.output.tolist())
 """
 
 
@@ -179,3 +189,12 @@ def test_a_long_temporary_path_with_spaces_and_accents_works(bundle, monkeypatch
     monkeypatch.setenv("TMPDIR", str(folder))
     assert run_engine(bundle, "lava-fast", [BATCH], 4)["layer1"].any()
     assert list(folder.iterdir()) == []
+
+
+def test_a_caller_that_spawns_and_cannot_be_pickled_works(bundle, tmp_path):
+    """https://github.com/lava-nc/lava/issues/247 and https://github.com/lava-nc/lava/issues/193"""
+    np.save(tmp_path / "batch.npy", BATCH)
+    command = [sys.executable, "-c", NOTEBOOK_CELL, bundle, tmp_path / "batch.npy"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    expected = run_engine(bundle, "native", [BATCH], 4)["layer1"]
+    assert expected.any() and printed.strip() == str(expected.tolist())

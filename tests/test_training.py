@@ -175,3 +175,13 @@ def test_refusals(tmp_path, settings, words, message):
     config = write_task(tmp_path, **settings)
     assert message in refusal("train", config, "-o", tmp_path / "m.pt", *words)
     assert not (tmp_path / "m.pt").exists()
+
+
+def test_training_needs_no_compiler(tmp_path):
+    """https://github.com/lava-nc/lava-dl/issues/14"""
+    config = write_task(tmp_path, epochs=1)
+    command = [sys.executable, "-m", "tssl_deploy", "train", config, "--device", "cpu"]
+    bare = {"PATH": "", "CC": "none", "CXX": "none", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    subprocess.run(command, cwd=tmp_path, env=os.environ | bare, check=True)
+    assert (tmp_path / "model.pt").exists()
+    assert list((tmp_path / "cache").rglob("numba_kernels.backward*.nbc"))
