@@ -103,10 +103,14 @@ class SpikingJellyMultiStep(SpikingJellySingleStep):
 
 
 class WeightsAlone:
-    """Our weight layers' products and their gradients, on tensors of the sizes that they meet."""
+    """The weight layers' products and their gradients, on tensors of the sizes that they meet.
 
-    def __init__(self, network: SpikingNetwork, inputs: Tensor) -> None:
-        self.cases = []
+    Args:
+        stock: Convolve as ``nn.Conv2d`` does, and never in the Fourier domain.
+    """
+
+    def __init__(self, network: SpikingNetwork, inputs: Tensor, stock: bool) -> None:
+        self.cases, self.stock = [], stock
         x = inputs
         for layer in network.layers:
             if isinstance(layer, SpikingLayer):
@@ -115,8 +119,14 @@ class WeightsAlone:
                 layer.n_steps = network.n_steps
             x = layer(x)
 
+    def drive(self, layer: SpikingLayer, x: Tensor) -> Tensor:
+        if not self.stock or layer.weight.ndim == 2:
+            return layer.drive(x, layer.weight)
+        maps = torch.conv2d(x.flatten(0, 1), layer.weight, None, layer.stride, layer.padding)
+        return maps.unflatten(0, x.shape[:2])
+
     def backward(self) -> None:
-        drives = [layer.drive(x, layer.weight) for layer, x, _ in self.cases]
+        drives = [self.drive(layer, x) for layer, x, _ in self.cases]
         torch.autograd.backward(drives, [grad for *_, grad in self.cases])
         for _, x, _ in self.cases:
             x.grad = None

@@ -1,6 +1,6 @@
 """A float32 training step against snnTorch, SpikingJelly and the weight layers alone.
 
-    python benchmarks/training.py [--rounds N] [NETWORK ...]
+    python benchmarks/training.py [--rounds N] [--bfloat16] [NETWORK ...]
 
 All contenders run in this process, in turns, on the same batch and threads, with the same loss
 and optimizer. Times are medians. It runs on CUDA where there is one. Use a quiet machine.
@@ -77,9 +77,9 @@ def step_task(network: torch.nn.Module, settings: Settings, batch: tuple) -> Tas
     return lambda: step(*batch)
 
 
-def weights_task(model: Model, settings: Settings, inputs: torch.Tensor) -> Task:
+def weights_task(model: Model, settings: Settings, inputs: torch.Tensor, stock: bool) -> Task:
     network = copy.deepcopy(model.network)
-    alone, step = peers.WeightsAlone(network, inputs), TrainingStep(network, settings, 1)
+    alone, step = peers.WeightsAlone(network, inputs, stock), TrainingStep(network, settings, 1)
     return lambda: (alone.backward(), step.update(), network.after_update())
 
 
@@ -115,18 +115,20 @@ def peak_megabytes(task: Task) -> float:
     return max(itertools.accumulate(sizes)) / 1e6
 
 
-def compare_steps(name: str, rounds: int) -> None:
+def compare_steps(name: str, rounds: int, bfloat16: bool) -> None:
     model, settings, data = prepare(name)
     batch = batch_of(model, settings, data)
     for_chip = copy.deepcopy(model.network)
     for_chip.grids = model.choose_grids(8)
-    halved = settings.model_copy(update={"precision": "bfloat16"})
     tasks = {
         "ours": step_task(copy.deepcopy(model.network), settings, batch),
-        "weight layers and optimizer": weights_task(model, settings, batch[0]),
+        "PyTorch's weight layers alone": weights_task(model, settings, batch[0], stock=True),
+        "our weight layers alone": weights_task(model, settings, batch[0], stock=False),
         "ours, for the chip": step_task(for_chip, settings, batch),
-        "ours, bfloat16": step_task(copy.deepcopy(model.network), halved, batch),
     }
+    if bfloat16:
+        halved = settings.model_copy(update={"precision": "bfloat16"})
+        tasks["ours, bfloat16"] = step_task(copy.deepcopy(model.network), halved, batch)
     for label, peer in PEERS.items():
         tasks[label] = step_task(peer(model.network).to(DEVICE), settings, batch)
     times = medians(tasks, rounds)
@@ -134,9 +136,8 @@ def compare_steps(name: str, rounds: int) -> None:
     for label, task in tasks.items():
         ratio, memory = times[label] / times["ours"], peak_megabytes(task)
         print(f"  {label:30}{1e3 * times[label]:9.1f} ms {ratio:6.2f} x ours {memory:7.0f} MB")
-    print(
-        f"  ours over the weight layers: {times['ours'] / times['weight layers and optimizer']:.2f}"
-    )
+    for label in (label for label in tasks if label.endswith("alone")):
+        print(f"  ours over {label}: {times['ours'] / times[label]:.2f}")
     compare_epoch(model, settings, data, max(10, round(EPOCH_SECONDS / times["ours"])))
 
 
@@ -174,11 +175,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("networks", nargs="*", help=f"any of {', '.join(NETWORKS)}")
     parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--bfloat16", action="store_true", help="for hardware that has it")
     given = parser.parse_args()
     keep_freed_memory()
     print(f"PyTorch {torch.__version__} on {DEVICE}, {torch.get_num_threads()} threads")
     for name in given.networks or NETWORKS:
-        compare_steps(name, given.rounds)
+        compare_steps(name, given.rounds, given.bfloat16)
     if not given.networks:
         compare_lengths(given.rounds)
 

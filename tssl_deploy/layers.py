@@ -8,13 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from hardware_models.loihi.network import INPUT_SHIFT
 from hardware_models.synapses import Pair
-from tssl_deploy.convolution import convolve
 from tssl_deploy.neuron import Neuron, run_neurons
 from tssl_deploy.neuron.pooling import NO_POOL, sum_pool
+from tssl_deploy.products import convolve, linear
 from tssl_deploy.quantization.grid import (
     LoihiGrid,
     exact_products,
@@ -114,7 +113,7 @@ class SpikingLinear(SpikingLayer):
         super().__init__(weight.mul_(weight_scale), neuron, bias, n_steps)
 
     def _product(self, inputs: Tensor, weight: Tensor, exact: bool) -> Tensor:
-        return functional.linear(inputs.flatten(1), weight)
+        return linear(inputs.flatten(1), weight)
 
 
 class SpikingConv2d(SpikingLayer):

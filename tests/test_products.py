@@ -1,12 +1,12 @@
-"""The Fourier-domain convolution against PyTorch's direct one in float64."""
+"""The short cuts of training on the CPU, against PyTorch's own products in float64."""
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tssl_deploy.convolution import convolve
-from tssl_deploy.convolution.spectral import by_planes
+from tssl_deploy.products import convolve, linear
+from tssl_deploy.products.convolution import by_planes
 
 
 def assert_agrees(convolution, inputs, weight, padding):
@@ -73,3 +73,24 @@ def test_only_training_in_float_rounds_differently(second_layer):
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_real_layer_gets_the_right_gradients(second_layer, exact):
     assert_agrees(lambda x, w: convolve(x, w, (1, 1), (0, 0), exact), *second_layer, (0, 0))
+
+
+@given(
+    rows=st.integers(380, 420),
+    inputs=st.integers(280, 330),
+    outputs=st.integers(290, 330),
+    density=st.sampled_from([0, 0.01, 0.1]),
+)
+def test_sparse_dense_layers_give_the_same_whole_numbers(rows, inputs, outputs, density):
+    torch.manual_seed(0)
+    spikes = torch.randint(1, 5, (rows, inputs)) * (torch.rand(rows, inputs) < density)
+    weight, grad = torch.randint(-256, 255, (outputs, inputs)), torch.randint(9, (rows, outputs))
+    leaves = [x.float().requires_grad_() for x in (spikes, weight)]
+
+    drive = linear(*leaves)
+    grad_spikes, grad_weight = torch.autograd.grad(drive, leaves, grad.float())
+
+    assert "Sparse" in drive.grad_fn.name()
+    assert torch.equal(drive.double(), spikes.double() @ weight.T.double())
+    assert torch.equal(grad_spikes.double(), grad.double() @ weight.double())
+    assert torch.equal(grad_weight.double(), grad.T.double() @ spikes.double())

@@ -1,4 +1,4 @@
-"""Convolution and its gradients by way of ``planes.py``, a few images at a time.
+"""Convolution and its gradients by way of ``fourier_planes.py``, a few images at a time.
 
 Maps are ``(images, rows, columns, channels)``. Planes are ``(row planes, column planes, images,
 channels)``, and a kernel's planes have its input channels in the place of images.
@@ -10,9 +10,9 @@ import numpy as np
 from numba import njit, prange
 from numpy import float32, ndarray
 
-from tssl_deploy.convolution.planes import Axis
-from tssl_deploy.convolution.small_products import multiply
 from tssl_deploy.neuron.numba_rows import accumulate
+from tssl_deploy.products.fourier_planes import Axis
+from tssl_deploy.products.registers import multiply
 
 CHUNK_IMAGES = 30  # enough to reuse a kernel's planes, few enough to stay in the cache
 

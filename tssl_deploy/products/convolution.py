@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,14 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from hardware_models.synapses import Pair
-from tssl_deploy.convolution import kernels
-from tssl_deploy.convolution.planes import Axis, axis
 from tssl_deploy.neuron.fused import threads
 from tssl_deploy.neuron.numba_rows import LANES
+from tssl_deploy.products import fourier_kernels as kernels
+from tssl_deploy.products.eligibility import may_take_short_cut
+from tssl_deploy.products.fourier_planes import Axis, axis
 
 # The direct method multiplies faster, so this many times fewer products are needed to beat it.
 _REQUIRED_SAVING = 1.5
-# Below this a pass takes about a millisecond either way, and compiling would not pay.
-_MIN_PRODUCTS = 50_000_000
 _MAX_KERNEL_PLANES = 4_000_000  # values; more do not stay in the cache
 
 
@@ -39,22 +39,13 @@ def by_planes(inputs: Tensor, weight: Tensor, padding: Pair, exact: bool) -> Ten
 
 
 def _pays(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair) -> bool:
-    images, channels, *sizes = inputs.shape
-    filters, expected_channels, *taps = weight.shape
-    is_possible = (
-        inputs.is_cpu
-        and inputs.dtype == weight.dtype == torch.float32
-        and not torch.is_autocast_enabled("cpu")
-        and stride == (1, 1)
-        and channels == expected_channels
-        and filters >= LANES
-        and all(2 * p < k <= n for n, k, p in zip(sizes, taps, padding, strict=True))
-    )
-    # Evaluation stays direct, so that its rounding does not depend on the size of the batch.
-    if not (is_possible and weight.requires_grad and torch.is_grad_enabled()):
+    (images, channels, *sizes), (filters, _, *taps) = inputs.shape, weight.shape
+    spans = list(zip(sizes, taps, padding, strict=True))
+    direct = images * weight.numel() * math.prod(n + 2 * p - k + 1 for n, k, p in spans)
+    is_possible = stride == (1, 1) and filters >= LANES and all(2 * p < k <= n for n, k, p in spans)
+    if not (is_possible and may_take_short_cut(inputs, weight, direct)):
         return False
     rows, columns = _axes(inputs, weight, padding)
-    direct = images * rows.output.shape[1] * columns.output.shape[1] * weight.numel()
 
     def transform(of_rows: np.ndarray, of_columns: np.ndarray) -> int:
         return of_rows.size * of_columns.shape[1] + len(of_rows) * of_columns.size
@@ -65,7 +56,7 @@ def _pays(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair) -> bool:
     for_kernel = channels * filters * transform(rows.kernel, columns.kernel)
     spectral = images * (planes * channels * filters + transforms) + for_kernel
     fits = planes * channels * filters <= _MAX_KERNEL_PLANES
-    return fits and direct >= max(_REQUIRED_SAVING * spectral, _MIN_PRODUCTS)
+    return fits and direct >= _REQUIRED_SAVING * spectral
 
 
 def _axes(inputs: Tensor, weight: Tensor, padding: Pair) -> tuple[Axis, Axis]:
