@@ -14,7 +14,7 @@ test: .venv/.dev lava
 # Apart from the other tests, because lava-dl's environment takes 6 GB.
 test-netx: .venv/.dev lava
 	$(BIN)/python -m exporters.lava.environment --lava-dl
-	$(BIN)/pytest -m netx
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m netx -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

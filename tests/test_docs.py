@@ -2,13 +2,14 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, tssl
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,16 +18,27 @@ def blocks(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+def run_shell(code):
+    """Our own commands run in this process, which saves importing PyTorch for each."""
+    for part in re.split(r"^(tssl[^>\n]*)$", code.replace("\\\n", ""), flags=re.M):
+        if part.startswith("tssl") and ">" not in part:
+            program, *words = shlex.split(part, comments=True)
+            tssl(*{"tssl": [], "tssl-export": ["export"]}[program], *words)
+        elif part.strip():
+            subprocess.run(["bash", "-ec", part], check=True)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_commands_and_snippets_run(page, fashion_dir, tmp_path):
+def test_commands_and_snippets_run(page, fashion_dir, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {}
     for language, code in blocks(page):
-        command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-        )
-        assert done.returncode == 0, code + done.stdout + done.stderr
+        if language == "sh":
+            run_shell(code)
+        else:
+            exec(code, names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

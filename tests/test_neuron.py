@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -99,6 +103,15 @@ def test_threads_change_nothing():
     torch.set_num_threads(before)
     assert results[0][0].sum() > 0
     assert all(map(torch.equal, *results))
+
+
+def test_the_kernels_leave_pytorchs_count_of_threads_alone():
+    code = (
+        "import torch; from tssl_deploy.neuron import Neuron, fire; "
+        "fire(torch.ones(5, 2, 40), Neuron()); print(torch.get_num_threads())"
+    )
+    variables = os.environ | {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=variables).strip() == b"1"
 
 
 def test_the_cpu_default_is_the_fused_backend():

@@ -83,3 +83,13 @@ def threads() -> int:
     count = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     numba.set_num_threads(count)
     return count
+
+
+def _start_threads() -> None:
+    """Numba shares PyTorch's OpenMP, and resets its count of threads as it starts."""
+    chosen = torch.get_num_threads()
+    threads()
+    torch.set_num_threads(chosen)
+
+
+_start_threads()
