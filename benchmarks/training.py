@@ -44,7 +44,7 @@ PEERS = {
     "SpikingJelly, multi-step": peers.SpikingJellyMultiStep,
 }
 EVENT_RATE = 0.02
-EPOCH_SECONDS = 3
+EPOCH_SECONDS, EPOCH_BATCHES = 3, 100  # at least; a real epoch has about 1,000 batches
 Task = Callable[[], object]
 
 
@@ -138,7 +138,7 @@ def compare_steps(name: str, rounds: int, bfloat16: bool) -> None:
         print(f"  {label:30}{1e3 * times[label]:9.1f} ms {ratio:6.2f} x ours {memory:7.0f} MB")
     for label in (label for label in tasks if label.endswith("alone")):
         print(f"  ours over {label}: {times['ours'] / times[label]:.2f}")
-    compare_epoch(model, settings, data, max(10, round(EPOCH_SECONDS / times["ours"])))
+    compare_epoch(model, settings, data, max(EPOCH_BATCHES, round(EPOCH_SECONDS / times["ours"])))
 
 
 def compare_epoch(model: Model, settings: Settings, data: Split, n_batches: int) -> None:
@@ -174,7 +174,7 @@ def compare_lengths(rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("networks", nargs="*", help=f"any of {', '.join(NETWORKS)}")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--bfloat16", action="store_true", help="for hardware that has it")
     given = parser.parse_args()
     keep_freed_memory()

@@ -9,5 +9,7 @@ Network:
   undesired_count: 3
   epochs: 100
   batch_size: 50
-  lr: 0.0005
+  lr: 0.001
+  schedule: cosine
+  augment: {shift: 2}
 Layers: 12C5P1-P2-64C5-P2
