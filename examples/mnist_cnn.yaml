@@ -1,4 +1,4 @@
-# The paper's MNIST network. docs/results.md has its accuracy.
+# The paper's MNIST network. Fine-tune it for the chip afterwards, as docs/results.md shows.
 Network:
   dataset: MNIST
   n_steps: 5

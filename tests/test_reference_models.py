@@ -1,4 +1,6 @@
-"""The TSSL-BP authors' own configs and checkpoints, on the real data sets."""
+"""The TSSL-BP authors' configs and checkpoints, and our shipped models, on the real data sets."""
+
+import re
 
 import numpy as np
 import pytest
@@ -64,12 +66,19 @@ def test_the_papers_networks_take_a_training_step(path, test_data):
 
 
 @pytest.mark.parametrize(
-    ("name", "target", "documented"),
-    [("fashion_mlp", "lava", 0.0), ("mnist_cnn", "lava", 0.0)],
+    ("name", "target", "page"),
+    [
+        ("fashion_mlp", "lava", "results.md"),
+        ("mnist_cnn", "lava", "results.md"),
+        ("fashion_truenorth", "truenorth", "truenorth.md"),
+    ],
 )
-def test_the_shipped_models_give_their_figures(name, target, documented, test_data, tmp_path):
+def test_the_shipped_models_give_their_figures(name, target, page, test_data, tmp_path):
     data = ("--data", test_data / "data") if "mnist" in name else ()
     tssl("export", ROOT / f"examples/models/{name}.pt", "--target", target, "-o", tmp_path / "b")
     result = tssl("run", tmp_path / "b", *data, "--engine", "native", "--json").json
     assert result["samples"] == 10_000
-    assert result["accuracy"] == pytest.approx(documented, abs=0.0005)
+    row = re.search(rf"^\| `{name}\.yaml`.*", (ROOT / "docs" / page).read_text("utf-8"), re.M)
+    documented = float(re.findall(r"\*\*([\d.]+) %\*\*", row[0])[0]) / 100
+    # Calibration is in float, so another processor may choose a slightly different scale.
+    assert result["accuracy"] == pytest.approx(documented, abs=0.003)
