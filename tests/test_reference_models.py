@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, tssl
 
-from tssl_deploy.config import load_config, with_settings
+from tssl_deploy.config import load_config
 from tssl_deploy.config.building import build_model
 from tssl_deploy.training.step import TrainingStep
 
@@ -49,7 +49,7 @@ def test_the_authors_mlp_config_trains_unchanged(test_data, fashion_dir, tmp_pat
 )
 def test_the_papers_networks_take_a_training_step(path, test_data):
     torch.manual_seed(0)
-    config = with_settings(load_config(test_data / "reference/configs" / path), precision="float32")
+    config = load_config(test_data / "reference/configs" / path)
     model = build_model(config)
     batch = model.load_data("test", None if "Fashion" in str(path) else test_data / "data")
     batch = batch.subset(slice(2))
