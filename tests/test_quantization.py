@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import stripes
+from helpers import stripes, tssl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -52,6 +52,19 @@ def test_fewer_bits_clip_and_round_more():
     )
     assert accounts[2].clipped_share > 0.01
     assert accounts[2].zeroed_share > 0.2
+
+
+def test_a_layer_whose_spikes_have_moved_is_named(tmp_path):
+    model = random_model(0.3)
+    model.save(tmp_path / "sound.pt")
+    model.network.layers[0].weight.data[0, 0] = 200  # rounds most others to 0
+    model.save(tmp_path / "coarse.pt")
+    sound, coarse = (
+        tssl("export", tmp_path / f"{name}.pt", "--target", "lava", "-o", tmp_path / name).stderr
+        for name in ("sound", "coarse")
+    )
+    assert "overlap" not in sound
+    assert "Layer 'only': its spikes before and after quantization overlap by only" in coarse
 
 
 def test_all_zero_weights_quantize():

@@ -24,7 +24,7 @@ from tssl_deploy.networks.base import Network
 from tssl_deploy.networks.imported import ImportedNetwork
 from tssl_deploy.networks.spiking import SpikingNetwork
 from tssl_deploy.quantization import LoihiTorch
-from tssl_deploy.quantization.account import LayerAccount, account_for
+from tssl_deploy.quantization.account import LayerAccount, account_for, warn_of_drift
 from tssl_deploy.quantization.calibration import choose_grids
 from tssl_deploy.quantization.conversion import to_loihi
 from tssl_deploy.quantization.grid import WEIGHT_BITS, LoihiGrid
@@ -120,7 +120,11 @@ class Model:
             for batch in self._batches(self._calibration_samples())
         )
         account = account_for(network, loihi, batches, self.device)
-        return replace(self, interface=loihi.interface, loihi=loihi, quantization=account)
+        quantized = replace(self, interface=loihi.interface, loihi=loihi, quantization=account)
+        if not trained:
+            some = next(self._batches(self._calibration_samples()))
+            warn_of_drift(network, self.spikes(some), quantized.chip_spikes(some))
+        return quantized
 
     def choose_grids(self, weight_bits: int) -> list[LoihiGrid]:
         if weight_bits not in WEIGHT_BITS:

@@ -16,6 +16,9 @@ from tssl_deploy.quantization.loihi_torch import LoihiTorch
 
 logger = logging.getLogger(__name__)
 
+# The layers of networks that lost no accuracy kept 0.67 or more; one that lost a point kept 0.53.
+LOW_OVERLAP = 0.6
+
 
 @dataclass(frozen=True)
 class LayerAccount:
@@ -74,6 +77,23 @@ def account_for(
                 layer.name,
             )
     return accounts
+
+
+def warn_of_drift(
+    network: FloatNetwork, before: dict[str, np.ndarray], after: dict[str, np.ndarray]
+) -> None:
+    """Name the first layer whose spikes quantization has largely changed."""
+    for name in (layer.name for layer in network.layers if layer.threshold is not None):
+        was, now = before[name].ravel() != 0, after[name].ravel() != 0
+        common, union = np.count_nonzero(was & now), np.count_nonzero(was | now)
+        if common < LOW_OVERLAP * union:
+            logger.warning(
+                "Layer '%s': its spikes before and after quantization overlap by only %.2f, and "
+                "below %.1f accuracy often falls. Compare `tssl run` with `tssl eval`. Training "
+                "for the chip (--target lava --init) can win it back.",
+                *(name, common / union, LOW_OVERLAP),
+            )
+            return
 
 
 def _measure_ranges(
