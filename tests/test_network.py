@@ -93,6 +93,16 @@ def test_target_trains_exist_for_any_length():
     assert default_train(1) == [1]
 
 
+def test_output_currents_are_the_mean_of_what_enters_the_potential():
+    layer = td.SpikingLinear(1, 1, neuron=td.Neuron(tau_s=2, threshold=0.5), bias=True)
+    layer.weight.data.fill_(4)
+    layer.bias.data.fill_(0.25)
+    network = td.SpikingNetwork({"only": layer}, (1,), 2)
+    still, moving = torch.ones(1, 1, 1), torch.tensor([1.0, 0.0]).view(2, 1, 1)
+    assert network(still, currents=True).item() == ((2 + 3) / 2 + 0.25) / 0.5
+    assert network(moving, currents=True).item() == ((2 + 1) / 2 + 0.25) / 0.5
+
+
 def test_softmax_loss_is_cross_entropy_of_the_summed_psc():
     spikes = torch.tensor([[[1.0, 0.0]], [[0.0, 0.0]]])  # a PSC of 1/2 + 1/4 against none
     loss = td.softmax_loss(spikes, torch.tensor([0]), tau_s=2)

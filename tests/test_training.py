@@ -23,6 +23,9 @@ RANDOMNESS = {"layers": "4C3P1-P2-D0.2-16", "augment": {"shift": 1}, "schedule":
         {"loss": "kernel"},
         {"loss": "count", "desired_count": 3, "undesired_count": 0},
         {"loss": "softmax", "weight_scale": 1, "lr": 0.003},
+        {"loss": "current"},
+        {"loss": "current", "target": "lava", "bias": True},
+        {"fold_batch_norm": True},
         {"rule": "surrogate"},
         {"reset": "subtract"},
         {"bias": True},
@@ -71,9 +74,9 @@ def test_validation_is_a_share_or_a_count():
         hold_out(split, 200)
 
 
-@pytest.mark.parametrize("target", [None, "lava"])
-def test_resume_after_a_kill_ends_with_the_same_weights(tmp_path, target):
-    config = write_task(tmp_path, epochs=24, target=target, **RANDOMNESS)
+@pytest.mark.parametrize("settings", [{}, {"target": "lava"}, {"fold_batch_norm": True}], ids=str)
+def test_resume_after_a_kill_ends_with_the_same_weights(tmp_path, settings):
+    config = write_task(tmp_path, epochs=24, **settings, **RANDOMNESS)
     words = ["train", str(config), "-o", str(tmp_path / "m.pt"), "--device", "cpu", "--resume"]
     with subprocess.Popen([sys.executable, "-m", "tssl_deploy", *words]) as process:
         while not (tmp_path / "m.pt.resume").exists() and process.poll() is None:
@@ -90,14 +93,18 @@ def test_resume_after_a_kill_ends_with_the_same_weights(tmp_path, target):
     assert "'seed' (0 then, 1 now)" in refusal(*words, "--seed", 1)
 
 
+def train_in_two_processes(config, output):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    words = ["-m", "tssl_deploy", "train", config, "-o", output, "--device", "cpu"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run([*torchrun, *words], check=True, timeout=300, env=os.environ | loopback)
+
+
 def test_two_processes_update_like_one_with_the_whole_batch(tmp_path):
     # 100 samples in batches of 33 leave shares of 17 and 16, and then one process idle.
     config = write_task(tmp_path, epochs=1, batch_size=33, lr=0.001)
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    words = ["-m", "tssl_deploy", "train", config, "-o", tmp_path / "two.pt", "--device", "cpu"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run([*torchrun, *words], check=True, timeout=300, env=os.environ | loopback)
+    train_in_two_processes(config, tmp_path / "two.pt")
     td.train(config, tmp_path / "one.pt", device="cpu")
 
     one, two = (torch.load(tmp_path / f"{name}.pt.resume") for name in ("one", "two"))
@@ -108,6 +115,14 @@ def test_two_processes_update_like_one_with_the_whole_batch(tmp_path):
             relative_error(two["optimizer"]["state"][index]["exp_avg"], moments["exp_avg"]) < 1e-4
         )
     assert two["history"][0]["loss"] == pytest.approx(one["history"][0]["loss"], rel=1e-5)
+
+
+def test_two_processes_learn_with_batch_norm(tmp_path):
+    # The last batch has 3 samples, so one process has no variance to measure.
+    settings = {"fold_batch_norm": True, "loss": "current", "validation": 27, "batch_size": 20}
+    train_in_two_processes(write_task(tmp_path, "16", epochs=25, **settings), tmp_path / "two.pt")
+    model = td.load_model(tmp_path / "two.pt")
+    assert td.evaluate(model, model.load_data("test", tmp_path / "stripes.npz")).accuracy > 0.85
 
 
 @pytest.mark.parametrize("bits", [8, 6, 4, 2])
@@ -166,6 +181,7 @@ def test_silent_and_saturated_layers_are_named(tmp_path):
         ({"reset": "subtract"}, ("--target", "lava"), "'conv_1' resets by subtraction"),
         ({"n_class": 2}, (), "has the label 2"),
         ({"target_train": [0, 1]}, (), "'target_train' has 2 steps"),
+        ({"loss": "current", "target": "truenorth"}, (), "cannot train TrueNorth's votes"),
         ({}, ("--weight-bits", 4), "need --target lava"),
         ({}, ("--device", "cuda:99"), "no device 'cuda:99'"),
         ({}, ("--target", "loihi3"), "'lava' or 'truenorth'"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor, nn
 from hardware_models.loihi.network import INPUT_SHIFT
 from hardware_models.synapses import Pair
 from tssl_deploy.neuron import Neuron, run_neurons
+from tssl_deploy.neuron.dynamics import Dynamics
+from tssl_deploy.neuron.normalization import DriveNorm
 from tssl_deploy.neuron.pooling import NO_POOL, sum_pool
 from tssl_deploy.products import convolve, linear
 from tssl_deploy.quantization.grid import (
@@ -21,6 +24,9 @@ from tssl_deploy.quantization.grid import (
     round_bias,
     round_weights,
 )
+
+# What a population makes of its drive, dynamics, steps, bias and pooling window.
+Response = Callable[[Tensor, Dynamics, int | None, Tensor | None, Pair], Tensor]
 
 
 def _pair(size: int | Pair) -> Pair:
@@ -45,6 +51,7 @@ class SpikingLayer(nn.Module, ABC):
 
     Attributes:
         n_steps: How long an input of one step, such as a still image, is held.
+        norm: Only while a config with ``fold_batch_norm`` trains.
     """
 
     stride: Pair = (1, 1)
@@ -56,6 +63,7 @@ class SpikingLayer(nn.Module, ABC):
         self.bias = nn.Parameter(torch.zeros(len(weight))) if bias else None
         self.neuron = neuron or Neuron()
         self.n_steps = n_steps
+        self.norm: DriveNorm | None = None
 
     @abstractmethod
     def _product(self, inputs: Tensor, weight: Tensor, exact: bool) -> Tensor:
@@ -64,13 +72,29 @@ class SpikingLayer(nn.Module, ABC):
     def forward(self, inputs: Tensor) -> Tensor:
         return self.fire_in_float(inputs, 1.0, NO_POOL, self.n_steps)
 
-    def fire_in_float(self, inputs: Tensor, gain: float, pool: Pair, n_steps: int | None) -> Tensor:
+    def fire_in_float(
+        self,
+        inputs: Tensor,
+        gain: float,
+        pool: Pair,
+        n_steps: int | None,
+        respond: Response = run_neurons,
+    ) -> Tensor:
         """``forward`` of ``gain * inputs``, summed over pooling windows, in one kernel."""
-        drive = self.drive(inputs, self.weight)
-        return run_neurons(drive, self.neuron.dynamics(gain), n_steps, self.bias, pool)
+        drive, bias = self.drive(inputs, self.weight), self.bias
+        if self.norm is not None:
+            drive, bias = self.norm(drive, bias)
+        return respond(drive, self.neuron.dynamics(gain), n_steps, bias, pool)
 
     def fire_on_grid(
-        self, inputs: Tensor, gain: float, pool: Pair, n_steps: int, grid: LoihiGrid, peak: float
+        self,
+        inputs: Tensor,
+        gain: float,
+        pool: Pair,
+        n_steps: int,
+        grid: LoihiGrid,
+        peak: float,
+        respond: Response = run_neurons,
     ) -> Tensor:
         """The same in Loihi's integers, for whole inputs of at most ``peak``."""
         rounded = round_weights(self.current_weight(gain), grid.weight_gain, grid.weight_bits)
@@ -83,7 +107,7 @@ class SpikingLayer(nn.Module, ABC):
         dtype = exact_type(weight[0].numel(), peak)
         with exact_products(inputs.device):
             drive = self.drive(inputs.to(dtype), weight.to(dtype), exact=True).float()
-        return run_neurons(drive, self.neuron.loihi_dynamics(grid.scale), n_steps, bias, pool)
+        return respond(drive, self.neuron.loihi_dynamics(grid.scale), n_steps, bias, pool)
 
     def current_weight(self, gain: float) -> Tensor:
         """What one input spike adds to the synaptic current."""

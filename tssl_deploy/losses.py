@@ -1,4 +1,4 @@
-"""Losses on output spikes of ``(steps, batch, neurons)``. Each is a sum over the batch."""
+"""Losses, each a sum over the batch. Output spikes are ``(steps, batch, neurons)``."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from tssl_deploy.neuron import psc
+
+_LOGITS_PER_THRESHOLD = 2.0
+_SURE_CURRENT = 1.25  # in thresholds, at a probability of 1
+_LEVEL_WEIGHT = 0.05
 
 
 def kernel_loss(spikes: Tensor, target_spikes: Tensor, tau_s: float) -> Tensor:
@@ -38,6 +42,22 @@ def softmax_loss(
     return functional.cross_entropy(
         logits, labels, reduction="sum", label_smoothing=label_smoothing
     )
+
+
+def current_loss(
+    currents: Tensor, labels: Tensor, logit_scale: float, label_smoothing: float
+) -> Tensor:
+    """Cross-entropy on the output neurons' mean currents, ``(batch, neurons)``, in thresholds.
+
+    Softmax leaves their common level free. The second term sets it so that a sure class fires at
+    nearly every step and an unlikely one never, which lets the spikes rank the classes.
+    """
+    logits = currents * (_LOGITS_PER_THRESHOLD * logit_scale)
+    level_error = logits.logsumexp(1) - _SURE_CURRENT * _LOGITS_PER_THRESHOLD * logit_scale
+    entropy = functional.cross_entropy(
+        logits, labels, reduction="sum", label_smoothing=label_smoothing
+    )
+    return entropy + _LEVEL_WEIGHT * level_error.square().sum()
 
 
 def class_targets(labels: Tensor, n_classes: int, train: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ def _module(config: Config, name: str, shape: Shape) -> nn.Module:
     rule = cast(Rule, settings.rule if settings.rule in RULES else RULES[0])
     threshold = spec.threshold or settings.threshold
     neuron = Neuron(settings.tau_m, settings.tau_s, threshold, settings.reset, rule)
-    bias = settings.bias if spec.bias is None else spec.bias
+    bias = (settings.bias or settings.fold_batch_norm) if spec.bias is None else spec.bias
     scale = spec.weight_scale or settings.weight_scale
     if isinstance(spec, LinearSpec):
         size = math.prod(shape)

@@ -116,9 +116,10 @@ class Settings(Section):
     reset: Annotated[Literal["zero", "subtract"], Lower] = "zero"
     bias: bool = False
     weight_scale: Positive = 1
+    fold_batch_norm: bool = False
 
     rule: Annotated[str, AfterValidator(_rule_name)] = "tsslbp"
-    loss: Annotated[Literal["kernel", "count", "softmax"], Lower] = "kernel"
+    loss: Annotated[Literal["kernel", "count", "softmax", "current"], Lower] = "kernel"
     target_train: Annotated[tuple[bool, ...], Listed] | None = None
     desired_count: NonNegative = 4
     undesired_count: NonNegative = 1

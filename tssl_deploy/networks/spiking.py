@@ -16,7 +16,9 @@ from hardware_models.loihi.network import GRADED_LIMIT
 from hardware_models.synapses import Shape, Synapses
 from tssl_deploy.layers import SpikeDropout, SpikingConv2d, SpikingLayer, SpikingLinear, SumPool2d
 from tssl_deploy.networks.base import Network
-from tssl_deploy.neuron import Neuron
+from tssl_deploy.neuron import Neuron, psc, run_neurons
+from tssl_deploy.neuron.function import mean_current
+from tssl_deploy.neuron.normalization import DriveNorm
 from tssl_deploy.neuron.pooling import NO_POOL, sum_pool
 from tssl_deploy.quantization.grid import LoihiGrid
 
@@ -59,7 +61,8 @@ class SpikingNetwork(Network):
             if isinstance(layer, SpikingLayer):
                 yield name, layer
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor, currents: bool = False) -> Tensor:
+        """The output spikes, or with ``currents`` the last layer's :func:`mean_current`."""
         # Pooling and dropout scale their output. That factor is carried along as `gain`, for the
         # next neurons to apply, and pooling runs inside the kernel of the layer before it.
         layers, grids = list(self.layers), iter(self.grids or ())
@@ -75,13 +78,14 @@ class SpikingNetwork(Network):
                 x, survival = layer.drop(x), survival * (1 - layer.p)
             elif isinstance(layer, SpikingLayer):
                 pool = NO_POOL
+                respond = mean_current if currents and after is None else run_neurons
                 if isinstance(after, SumPool2d) and self.recorded is None:
                     pool, pooled = after.window, True
                 if self.grids:
                     x = x if survival == 1 else x / survival
-                    x = layer.fire_on_grid(x, gain, pool, n_steps, next(grids), peak)
+                    x = layer.fire_on_grid(x, gain, pool, n_steps, next(grids), peak, respond)
                 else:
-                    x = layer.fire_in_float(x, gain / survival, pool, n_steps)
+                    x = layer.fire_in_float(x, gain / survival, pool, n_steps, respond)
                 gain, survival, peak = 1.0, 1.0, 1.0
                 if self.recorded is not None:
                     self.recorded[name] = x
@@ -99,6 +103,29 @@ class SpikingNetwork(Network):
     def after_update(self) -> None:
         for _, layer in self.spiking_layers():
             layer.weight.clamp_(-WEIGHT_LIMIT, WEIGHT_LIMIT)
+
+    def add_norms(self) -> None:
+        """Normalize the drive of each hidden layer that has a bias, until :meth:`fold_norms`."""
+        gain = 1.0
+        for layer in list(self.layers)[:-1]:
+            if isinstance(layer, SumPool2d):
+                gain *= layer.theta
+            elif isinstance(layer, SpikeDropout):
+                gain /= 1 - layer.p
+            elif isinstance(layer, SpikingLayer):
+                if layer.bias is not None:
+                    passed = gain * float(
+                        psc(torch.ones(self.n_steps, 1), layer.neuron.tau_s).mean()
+                    )
+                    norm = DriveNorm(len(layer.bias), layer.neuron.threshold / gain, passed)
+                    layer.norm = norm.to(layer.bias.device)
+                gain = 1.0
+
+    def fold_norms(self) -> None:
+        for _, layer in self.spiking_layers():
+            if layer.norm is not None and layer.bias is not None:
+                layer.norm.fold_into(layer.weight, layer.bias)
+                layer.norm = None
 
     def describe(self) -> FloatNetwork:
         """The float network, free of PyTorch, with pooling's factors moved into the weights."""

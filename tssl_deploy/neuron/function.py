@@ -78,6 +78,19 @@ def fire(
     return run_neurons(drive, neuron.dynamics(gain), n_steps, bias)
 
 
+def mean_current(
+    drive: Tensor, dynamics: Dynamics, n_steps: int | None, bias: Tensor | None, pool: Pair
+) -> Tensor:
+    """In place of spikes, current plus bias over the threshold, averaged into one step."""
+    assert pool == NO_POOL
+    drive = drive.expand(n_steps, *drive.shape[1:]) if n_steps and len(drive) == 1 else drive
+    tau_s = 1 / dynamics.psc_rate
+    current = psc(drive, tau_s).mean(0, keepdim=True) * (tau_s * dynamics.input_gain)
+    if bias is not None:
+        current = current + bias.view(-1, *[1] * (drive.ndim - 3))
+    return current / dynamics.threshold
+
+
 def psc(spikes: Tensor, tau_s: float) -> Tensor:
     """The post-synaptic current ``a[t] = a[t-1] + (s[t] - a[t-1]) / tau_s``, time first."""
     flat = spikes.flatten(1).to(torch.promote_types(spikes.dtype, torch.float32))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from tssl_deploy.config.reader import RULES
 from tssl_deploy.data import Split, load_split
 from tssl_deploy.devices import choose_device
 from tssl_deploy.model import Model
+from tssl_deploy.networks.spiking import SpikingNetwork
 from tssl_deploy.training.state import TrainingState, metrics_path, state_path
 from tssl_deploy.training.team import join_team
 from tssl_deploy.training.trainer import Trainer
@@ -51,6 +54,9 @@ def train(
     if with_settings(config, **settings).network.target == "truenorth":
         config = design.adapt_config(config)
     config = with_settings(config, **settings)
+    if init is not None and config.network.fold_batch_norm:
+        # Normalizing a trained network afresh would undo what it has learned.
+        config = with_settings(config, fold_batch_norm=False, bias=True)
     _check_trainable(config)
     path = None if output is None else Path(output).expanduser()
     chosen_device = choose_device(device)
@@ -65,9 +71,9 @@ def train(
         state = _initial_state(config, model, training, path if resume and team.is_leader else None)
         if path and team.is_leader:
             _check_writable(state, path)
-        Trainer(model, config.network, training, validation, team).fit(
-            team.from_leader(state), path
-        )
+        with _normalized(model, config.network.fold_batch_norm):
+            trainer = Trainer(model, config.network, training, validation, team)
+            trainer.fit(team.from_leader(state), path)
         if config.network.target == "lava":
             model = model.quantize()
         if path and team.is_leader:
@@ -102,6 +108,17 @@ def hold_out(split: Split, validation: float | None) -> tuple[Split, Split]:
     return split.subset(np.sort(order[count:])), split.subset(np.sort(order[:count]))
 
 
+@contextmanager
+def _normalized(model: Model, is_wanted: bool) -> Iterator[None]:
+    """Batch normalization inside the block, and plain weights and biases after it."""
+    if not (is_wanted and isinstance(model.network, SpikingNetwork)):
+        yield
+        return
+    model.network.add_norms()
+    yield
+    model.network.fold_norms()
+
+
 def _check_trainable(config: Config) -> None:
     settings = config.network
     if config.training_only:
@@ -118,6 +135,15 @@ def _check_trainable(config: Config) -> None:
         )
     if settings.weight_bits != 8 and settings.target != "lava":
         raise TsslError(f"{settings.weight_bits} weight bits need --target lava. Add it.")
+    if settings.fold_batch_norm and settings.target:
+        raise TsslError(
+            f"{config.place()}: 'fold_batch_norm' trains in float, and the target is "
+            f"{settings.target}. Train without a target first, then pass that model as --init."
+        )
+    if settings.loss == "current" and settings.target == "truenorth":
+        raise TsslError(
+            f"{config.place()}: the loss 'current' cannot train TrueNorth's votes. Use 'softmax'."
+        )
 
 
 def _initial_model(config: Config, training: Split, init: Model | None) -> Model:

@@ -12,6 +12,7 @@ from hardware_models.errors import TsslError
 from tssl_deploy.torch_file import check_format, read_torch_file, write_torch_file
 
 FORMAT, VERSION = "tssl-training-state", 1
+_OPTIONAL_SETTINGS = {"fold_batch_norm": False}  # what a state that does not name them ran with
 
 
 @dataclass
@@ -51,7 +52,7 @@ class TrainingState:
         content = read_torch_file(path)
         check_format(content, FORMAT, VERSION, path)
         state = cls(**{part.name: content[part.name] for part in fields(cls)})
-        for key, then in state.identity.items():
+        for key, then in (_OPTIONAL_SETTINGS | state.identity).items():
             if key in identity and identity[key] != then:
                 change = f" ({then} then, {identity[key]} now)" if len(str(then)) < 40 else ""
                 raise TsslError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -14,14 +16,31 @@ MAX_GRADIENT_NORM = 1.0
 
 
 class Update:
-    """The authors' update: clip the gradient's norm to 1, then AdamW."""
+    """The authors' update: clip the gradient's norm to 1, then AdamW.
 
-    def __init__(self, parameters: list[nn.Parameter], lr: float, weight_decay: float) -> None:
+    Args:
+        decays_all: Or else biases and the norms' spreads, which set the firing rates, are spared.
+    """
+
+    def __init__(
+        self,
+        parameters: list[nn.Parameter],
+        lr: float,
+        weight_decay: float,
+        decays_all: bool = True,
+    ) -> None:
         self.parameters = parameters
-        self.optimizer = torch.optim.AdamW(parameters, lr, weight_decay=weight_decay, fused=True)
+        groups: list[dict[str, Any]] = [{"params": parameters}]
+        if not decays_all:
+            groups = [
+                {"params": [p for p in parameters if p.ndim > 1]},
+                {"params": [p for p in parameters if p.ndim == 1], "weight_decay": 0},
+            ]
+        self.optimizer = torch.optim.AdamW(groups, lr, weight_decay=weight_decay, fused=True)
 
     def set_lr(self, lr: float) -> None:
-        self.optimizer.param_groups[0]["lr"] = lr
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
 
     def __call__(self) -> None:
         norm = nn.utils.get_total_norm([p.grad for p in self.parameters if p.grad is not None])
@@ -44,7 +63,12 @@ class TrainingStep:
     ) -> None:
         self.network, self.settings, self.tau_s = network, settings, tau_s
         self.replica = replica or network
-        self.update = Update(list(network.parameters()), settings.lr, settings.weight_decay)
+        self.update = Update(
+            list(network.parameters()),
+            settings.lr,
+            settings.weight_decay,
+            decays_all=not settings.fold_batch_norm,
+        )
         train = settings.target_train or losses.default_train(settings.n_steps)
         device = self.update.parameters[0].device
         self.target_train = torch.tensor(train, dtype=torch.float32, device=device)
@@ -67,7 +91,10 @@ class TrainingStep:
             with torch.autocast(
                 inputs.device.type, torch.bfloat16, settings.precision == "bfloat16"
             ):
-                output = self.replica(inputs)
+                if settings.loss == "current":
+                    output = self.replica(inputs, currents=True)
+                else:
+                    output = self.replica(inputs)
         finally:
             self.network.recorded = None
         loss = self._task_loss(output.float(), labels)
@@ -80,6 +107,8 @@ class TrainingStep:
         s = self.settings
         if s.loss == "count":
             return losses.count_loss(output, labels, self.tau_s, s.desired_count, s.undesired_count)
+        if s.loss == "current":
+            return losses.current_loss(output[0], labels, s.logit_scale, s.label_smoothing)
         if s.loss == "softmax":
             return losses.softmax_loss(output, labels, self.tau_s, s.logit_scale, s.label_smoothing)
         targets = losses.class_targets(labels, output.shape[2], self.target_train)

@@ -60,6 +60,8 @@ def adapt_config(config: Config) -> Config:
     config = config.model_copy(
         update={"truenorth": config.truenorth.model_copy(update={"widen": widen})}
     )
+    if settings.fold_batch_norm:
+        config = with_settings(config, fold_batch_norm=False, bias=True)
     return with_settings(config, **recipe, target="truenorth", weight_bits=8)
 
 
