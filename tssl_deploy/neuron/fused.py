@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from hardware_models.synapses import Pair, Shape, pooled_shape
+from tssl_deploy.cpu_threads import threads
 from tssl_deploy.neuron import numba_kernels
 from tssl_deploy.neuron.dynamics import Dynamics
 from tssl_deploy.neuron.numba_kernels import Bands
@@ -76,20 +76,3 @@ def _flat(tensor: Tensor) -> np.ndarray:
     tensor = tensor.detach().contiguous()
     array = (tensor.view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
     return array.reshape(len(array), -1)
-
-
-def threads() -> int:
-    """As many as PyTorch uses, so that one setting governs both."""
-    count = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(count)
-    return count
-
-
-def _start_threads() -> None:
-    """Numba shares PyTorch's OpenMP, and resets its count of threads as it starts."""
-    chosen = torch.get_num_threads()
-    threads()
-    torch.set_num_threads(chosen)
-
-
-_start_threads()

@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from hardware_models.synapses import Pair
-from tssl_deploy.neuron.fused import threads
+from tssl_deploy.cpu_threads import threads
 from tssl_deploy.neuron.numba_rows import LANES
 from tssl_deploy.products import fourier_kernels as kernels
 from tssl_deploy.products.eligibility import may_take_short_cut

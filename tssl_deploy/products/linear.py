@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
-from tssl_deploy.neuron.fused import threads
+from tssl_deploy.cpu_threads import threads
 from tssl_deploy.products import sparse_kernels as kernels
 from tssl_deploy.products.eligibility import may_take_short_cut
 from tssl_deploy.products.registers import STRIP

@@ -1,0 +1,23 @@
+"""One count of threads for PyTorch and for our Numba kernels."""
+
+from __future__ import annotations
+
+import numba
+import torch
+
+
+def threads() -> int:
+    """Give Numba as many as PyTorch uses, and say how many that is."""
+    count = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    numba.set_num_threads(count)
+    return count
+
+
+def _start_threads() -> None:
+    """Numba shares PyTorch's OpenMP, and resets its count of threads as it starts."""
+    chosen = torch.get_num_threads()
+    threads()
+    torch.set_num_threads(chosen)
+
+
+_start_threads()
