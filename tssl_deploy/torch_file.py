@@ -14,7 +14,7 @@ import torch
 
 from exporters.files import atomic_file
 from hardware_models.errors import TsslError
-from hardware_models.limits import MAX_WEIGHTS, check_limit
+from hardware_models.limits import MAX_WEIGHTS, check_limit, check_version
 
 MAX_UNPACKED_BYTES = 16 * MAX_WEIGHTS  # weights, their best copy and AdamW's two moments
 
@@ -53,12 +53,7 @@ def write_torch_file(content: Any, path: Path) -> None:
 def check_format(content: Any, name: str, newest: int, path: Path) -> None:
     if not isinstance(content, dict) or content.get("format") != name:
         raise TsslError(f"{path} is not a {name} file. Check the path.")
-    version = content.get("version")
-    if not isinstance(version, int) or version > newest:
-        raise TsslError(
-            f"{path} has format version {version}, and this release reads up to {newest}. "
-            "Upgrade tssl-deploy."
-        )
+    check_version(path, content.get("version"), newest)
 
 
 def _check_archive(stream: io.BufferedReader, path: Path) -> None:

@@ -12,7 +12,7 @@ import nir
 
 from exporters.interface import Interface
 from hardware_models.errors import TsslError
-from hardware_models.limits import MAX_STEPS, check_limit
+from hardware_models.limits import MAX_STEPS, check_limit, check_version
 
 Arithmetic = Literal["float", "loihi", "truenorth"]
 
@@ -37,11 +37,7 @@ def graph_record(graph: nir.NIRGraph) -> dict[str, Any]:
         return {}
     with damaged_metadata():
         record = json.loads(graph.metadata[KEY])
-        if record["format_version"] > FORMAT_VERSION:
-            raise TsslError(
-                f"The graph has format version {record['format_version']}, and this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade tssl-deploy."
-            )
+        check_version("The graph", record["format_version"], FORMAT_VERSION)
         if record["arithmetic"] not in get_args(Arithmetic):
             raise ValueError(f"unknown arithmetic {record['arithmetic']!r}")
     return record

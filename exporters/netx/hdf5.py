@@ -15,6 +15,7 @@ import numpy as np
 from exporters.lava.layout import CONV_GEOMETRY_LIMIT, without_pooling
 from exporters.network import LoihiDeployment
 from hardware_models.errors import TsslError
+from hardware_models.limits import check_version
 from hardware_models.loihi.network import BIAS_MANTISSA_LIMIT, DECAY_ONE, LoihiLayer
 from hardware_models.synapses import Shape, Synapses
 
@@ -50,12 +51,7 @@ def read_settings(path: Path) -> tuple[int, list[str]]:
     """The input's message bits and the layers' names, from a file that we wrote."""
     try:
         with h5py.File(path, "r") as file:
-            version = int(file.attrs["format_version"])
-            if version > FORMAT_VERSION:
-                raise TsslError(
-                    f"{path} has format version {version}, and this toolkit reads up to "
-                    f"{FORMAT_VERSION}. Upgrade tssl-deploy."
-                )
+            check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
             return int(file.attrs["input_message_bits"]), json.loads(file.attrs["layer_names"])
     except (OSError, KeyError, ValueError) as error:
         raise TsslError(f"{path} is missing or damaged. Export the model again.") from error

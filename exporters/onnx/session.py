@@ -14,6 +14,7 @@ from exporters.interface import Encoder, Interface
 from exporters.onnx.model import FORMAT_VERSION, METADATA_KEY, NEXT, layer_output_name
 from exporters.target import Trace
 from hardware_models.errors import TsslError
+from hardware_models.limits import check_version
 
 
 class Session:
@@ -32,11 +33,7 @@ class Session:
         record = json.loads(
             {entry.key: entry.value for entry in model.metadata_props}[METADATA_KEY]
         )
-        if record["format_version"] > FORMAT_VERSION:
-            raise TsslError(
-                f"{self.path} has format version {record['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}. Upgrade tssl-deploy."
-            )
+        check_version(self.path, record["format_version"], FORMAT_VERSION)
         self.interface = Interface.from_dict(record["interface"])
         self.single_step = record["single_step"]
         *hidden, last = record["layers"]

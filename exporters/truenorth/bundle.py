@@ -16,7 +16,7 @@ import numpy as np
 
 from exporters.truenorth.ranc import cores_from_ranc, integers, ranc_config, ranc_input
 from hardware_models.errors import TsslError
-from hardware_models.limits import MAX_LAYER_NEURONS, MAX_STEPS, check_limit
+from hardware_models.limits import MAX_LAYER_NEURONS, MAX_STEPS, check_limit, check_version
 from hardware_models.truenorth.deployment import Deployment, PlacedLayer
 from hardware_models.truenorth.profile import Profile
 
@@ -57,11 +57,7 @@ def write_deployment(deployment: Deployment, sample: np.ndarray, folder: Path) -
 def read_deployment(folder: Path) -> Deployment:
     with _reading(folder / LAYOUT_FILE) as layout:
         version = layout["format_version"]
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise TsslError(
-            f"{folder / LAYOUT_FILE} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade tssl-deploy."
-        )
+    check_version(folder / LAYOUT_FILE, version, FORMAT_VERSION)
     with _reading(folder / LAYOUT_FILE) as layout:
         profile = Profile(**layout["profile"])
         inputs = integers(layout["inputs"]).reshape(-1, 3)

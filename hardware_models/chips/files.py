@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from hardware_models.chips.schema import Chip, LoihiChip, TrueNorthChip
 from hardware_models.errors import TsslError
+from hardware_models.limits import check_version
 from hardware_models.yaml_file import YamlFile, did_you_mean, read_yaml
 
 FORMAT_VERSION = 1
@@ -62,11 +63,7 @@ def _check_version(file: YamlFile, version: object) -> None:
         raise TsslError(
             f"{file.place('version')}: a chip file needs the line 'version: {FORMAT_VERSION}'."
         )
-    if int(version) > FORMAT_VERSION:
-        raise TsslError(
-            f"{file.place('version')}: the file has version {version}, and this release reads up "
-            f"to {FORMAT_VERSION}. Upgrade tssl-deploy."
-        )
+    check_version(f"{file.place('version')}: the file", int(version), FORMAT_VERSION)
 
 
 def _choice(file: YamlFile, key: str, value: object, choices: tuple[str, ...]) -> str:
