@@ -145,7 +145,9 @@ def compare_epoch(model: Model, settings: Settings, data: Split, n_batches: int)
     """An epoch with its batching and its validation, over the time inside its steps."""
     rows = np.arange(n_batches * settings.batch_size) % len(data)
     held_out = data.subset(rows[: len(rows) // 11])  # as 5,000 are to 55,000
-    trainer = Trainer(model, settings, data.subset(rows), held_out, Team())
+    trainer = Trainer(
+        model, settings, data.subset(rows), held_out, Team(), int(data.labels.max()) + 1
+    )
     step, inside = trainer.step, []
 
     class TimedStep:

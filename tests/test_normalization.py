@@ -73,9 +73,12 @@ def test_a_state_that_does_not_name_the_setting_ran_without_it(tmp_path):
     words = ("-o", tmp_path / "m.pt", "--resume", "--epochs")
     tssl("train", write_task(tmp_path), *words, 1)
     state = torch.load(tmp_path / "m.pt.resume")
-    del state["identity"]["fold_batch_norm"]
+    del state["identity"]["fold_batch_norm"], state["identity"]["mixup"]
     torch.save(state, tmp_path / "m.pt.resume")
 
     normalized = write_task(tmp_path, fold_batch_norm=True)
     assert "'fold_batch_norm' (False then, True now)" in refusal("train", normalized, *words, 2)
+    assert "'mixup' (0 then, 0.5 now)" in refusal(
+        "train", write_task(tmp_path, mixup=0.5), *words, 2
+    )
     assert "Resuming after epoch 1" in tssl("train", write_task(tmp_path), *words, 2).stderr

@@ -1,4 +1,8 @@
-"""Losses, each a sum over the batch. Output spikes are ``(steps, batch, neurons)``."""
+"""Losses, each a sum over the batch.
+
+Output spikes are ``(steps, batch, neurons)``. Labels are class numbers, or for blended samples each
+class's share, ``(batch, neurons)``.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +29,10 @@ def count_loss(
 ) -> Tensor:
     """Raises the right class's summed PSC to one count, and lowers the others' to another."""
     counts = psc(spikes, tau_s).sum(0)
-    is_right = _one_hot(labels, counts.shape[1])
-    miss = torch.where(is_right, desired_count - counts, counts - undesired_count).clamp(min=0)
-    return miss.square().sum() / (2 * len(spikes))
+    share = _class_shares(labels, counts.shape[1])
+    shortfall = (desired_count - counts).clamp(min=0).square()
+    excess = (counts - undesired_count).clamp(min=0).square()
+    return (share * shortfall + (1 - share) * excess).sum() / (2 * len(spikes))
 
 
 def softmax_loss(
@@ -62,7 +67,7 @@ def current_loss(
 
 def class_targets(labels: Tensor, n_classes: int, train: Tensor) -> Tensor:
     """Targets for :func:`kernel_loss`: the right class fires ``train``, the others are silent."""
-    return train[:, None, None] * _one_hot(labels, n_classes)
+    return train[:, None, None] * _class_shares(labels, n_classes)
 
 
 def default_train(n_steps: int) -> Sequence[int]:
@@ -72,5 +77,8 @@ def default_train(n_steps: int) -> Sequence[int]:
     return [int(step > 0 or n_steps == 1) for step in range(n_steps)]
 
 
-def _one_hot(labels: Tensor, n_classes: int) -> Tensor:
-    return labels[:, None] == torch.arange(n_classes, device=labels.device)
+def _class_shares(labels: Tensor, n_classes: int) -> Tensor:
+    if labels.ndim == 2:
+        return labels
+    # Bytes, so that a product keeps the type of its other factor.
+    return (labels[:, None] == torch.arange(n_classes, device=labels.device)).to(torch.int8)

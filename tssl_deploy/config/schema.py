@@ -105,6 +105,7 @@ class Settings(Section):
     binary: bool = True
     stabilize: bool = True
     augment: Augmentation | None = None
+    mixup: NonNegative = 0
     validation: NonNegative | None = None
 
     n_steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 5

@@ -59,6 +59,24 @@ def augment(samples: np.ndarray, settings: Augmentation, rng: np.random.Generato
     return moved.reshape(samples.shape)
 
 
+def mix_up(
+    images: np.ndarray, labels: np.ndarray, n_classes: int, alpha: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Blend each image with its neighbour in the batch (mixup, Zhang et al. 2018).
+
+    Returns:
+        The blends, in the images' type, and each class's share in them, ``(batch, classes)``.
+    """
+    own_share = rng.beta(alpha, alpha, len(images)).astype(np.float32)
+
+    def blend(values: np.ndarray) -> np.ndarray:
+        own = own_share.reshape(-1, *[1] * (values.ndim - 1))
+        return own * values + (1 - own) * np.roll(values, 1, axis=0)
+
+    blends = np.rint(blend(images)) if images.dtype == np.uint8 else blend(images)
+    return blends.astype(images.dtype), blend(labels[:, None] == np.arange(n_classes))
+
+
 def _draw_maps(
     settings: Augmentation, count: int, size: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:

@@ -66,13 +66,14 @@ def train(
     model = _initial_model(config, training, init)
     model.network.to(chosen_device)
     model.calibrate_on(training)
-    _check_labels(model, training)
+    n_classes = _count_outputs(model, training)
+    _check_data(config, training, n_classes)
     with join_team(chosen_device) as team:
         state = _initial_state(config, model, training, path if resume and team.is_leader else None)
         if path and team.is_leader:
             _check_writable(state, path)
         with _normalized(model, config.network.fold_batch_norm):
-            trainer = Trainer(model, config.network, training, validation, team)
+            trainer = Trainer(model, config.network, training, validation, team, n_classes)
             trainer.fit(team.from_leader(state), path)
         if config.network.target == "lava":
             model = model.quantize()
@@ -174,13 +175,21 @@ def _copy_weights(init: Model, model: Model) -> None:
             raise TsslError("--init has biases, and the config has none. Add 'bias: true'.")
 
 
-def _check_labels(model: Model, training: Split) -> None:
+@torch.no_grad()
+def _count_outputs(model: Model, training: Split) -> int:
+    return model.network.eval()(model.encode(training.subset(slice(1)).read())).shape[2]
+
+
+def _check_data(config: Config, training: Split, n_classes: int) -> None:
     assert training.labels is not None
-    with torch.no_grad():
-        classes = model.network.eval()(model.encode(training.subset(slice(1)).read())).shape[2]
-    if training.labels.max() >= classes:
+    if config.network.mixup and training.kind == "raster":
         raise TsslError(
-            f"The data has the label {training.labels.max()}, and the network has {classes} "
+            f"{config.place()}: 'mixup' is {config.network.mixup}, and the data is spikes, which "
+            "a blend would turn into fractions. Leave the key out."
+        )
+    if training.labels.max() >= n_classes:
+        raise TsslError(
+            f"The data has the label {training.labels.max()}, and the network has {n_classes} "
             f"outputs. Set n_class and the last layer's size to {training.labels.max() + 1}."
         )
 

@@ -12,7 +12,8 @@ from hardware_models.errors import TsslError
 from tssl_deploy.torch_file import check_format, read_torch_file, write_torch_file
 
 FORMAT, VERSION = "tssl-training-state", 1
-_OPTIONAL_SETTINGS = {"fold_batch_norm": False}  # what a state that does not name them ran with
+# What a state that does not name these ran with.
+_OPTIONAL_SETTINGS = {"fold_batch_norm": False, "mixup": 0}
 
 
 @dataclass

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from hardware_models.errors import TsslError
 from tssl_deploy.config import Settings
-from tssl_deploy.data import Split, augment, describe
+from tssl_deploy.data import Split, augment, describe, mix_up
 from tssl_deploy.devices import to_device
 from tssl_deploy.evaluation import evaluate, firing_activity, warn_about
 from tssl_deploy.model import Model
@@ -39,6 +40,7 @@ class Trainer:
     training: Split
     validation: Split
     team: Team
+    n_classes: int
 
     def __post_init__(self) -> None:
         network = self.model.network
@@ -75,9 +77,6 @@ class Trainer:
         order = np.random.default_rng([settings.seed, epoch]).permutation(len(self.training))
         rng = np.random.default_rng([settings.seed, epoch, team.rank + 1])
         torch.manual_seed(int(rng.integers(2**63)))
-        augmentation = settings.augment
-        if augmentation is None:
-            augmentation = describe(model.source.name).augmentation
         if settings.target == "lava":
             self._fit_grids()
         model.network.train()
@@ -86,9 +85,7 @@ class Trainer:
         for index in track(steps, f"Epoch {epoch}") if team.is_leader else steps:
             whole = order[index * settings.batch_size :][: settings.batch_size]
             share = whole[team.rank :: team.size]
-            batch = self.training.subset(share if len(share) else whole[:1])
-            inputs = model.encode(augment(batch.read(), augmentation, rng))
-            labels = to_device(np.asarray(batch.labels), inputs.device)
+            inputs, labels = self._batch(share if len(share) else whole[:1], rng)
             self.step.update.set_lr(self._lr((epoch - 1) * self.steps_per_epoch + index))
             # Replicas average their gradients, and the losses are sums. An idle one adds nothing.
             is_busy = len(share) > 0
@@ -97,6 +94,16 @@ class Trainer:
         if not all(p.isfinite().all() for p in self.step.update.parameters):
             raise TsslError(f"The weights became NaN in epoch {epoch}. Lower 'lr'.")
         return loss
+
+    def _batch(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        augmentation = self.settings.augment
+        if augmentation is None:
+            augmentation = describe(self.model.source.name).augmentation
+        batch = self.training.subset(rows)
+        samples, labels = augment(batch.read(), augmentation, rng), np.asarray(batch.labels)
+        if self.settings.mixup:
+            samples, labels = mix_up(samples, labels, self.n_classes, self.settings.mixup, rng)
+        return self.model.encode(samples), to_device(labels, self.model.device)
 
     def _lr(self, step: int) -> float:
         if self.settings.schedule == "constant":
