@@ -47,6 +47,10 @@ class Trainer:
         tau_s = self.model.interface.readout.tau_s
         self.step = TrainingStep(network, self.settings, tau_s, self.team.replicate(network))
         self.steps_per_epoch = math.ceil(len(self.training) / self.settings.batch_size)
+        asked = self.settings.augment
+        self.augmentation = (
+            describe(self.model.source.name).augmentation if asked is None else asked
+        )
 
     def fit(self, state: TrainingState, output: Path | None) -> None:
         """Train from where ``state`` stands, and leave the best epoch in the model."""
@@ -96,11 +100,8 @@ class Trainer:
         return loss
 
     def _batch(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        augmentation = self.settings.augment
-        if augmentation is None:
-            augmentation = describe(self.model.source.name).augmentation
         batch = self.training.subset(rows)
-        samples, labels = augment(batch.read(), augmentation, rng), np.asarray(batch.labels)
+        samples, labels = augment(batch.read(), self.augmentation, rng), np.asarray(batch.labels)
         if self.settings.mixup:
             samples, labels = mix_up(samples, labels, self.n_classes, self.settings.mixup, rng)
         return self.model.encode(samples), to_device(labels, self.model.device)
