@@ -105,7 +105,7 @@ class WeightsAlone:
     """The weight layers' products and their gradients, on tensors of the sizes that they meet.
 
     Args:
-        stock: Convolve as ``nn.Conv2d`` does, and never in the Fourier domain.
+        stock: Convolve as ``nn.Conv2d`` does, and never by planes.
     """
 
     def __init__(self, network: SpikingNetwork, inputs: Tensor, stock: bool) -> None:

@@ -22,7 +22,7 @@ def assert_agrees(convolution, inputs, weight, padding):
 
 @st.composite
 def axes(draw):
-    taps = draw(st.integers(1, 7))
+    taps = draw(st.just(3) | st.integers(1, 7))  # 3 taps go by tiles, and the rest by Fourier
     return draw(st.integers(taps, 15)), taps, draw(st.integers(0, (taps - 1) // 2))
 
 
@@ -73,6 +73,18 @@ def test_only_training_in_float_rounds_differently(second_layer):
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_real_layer_gets_the_right_gradients(second_layer, exact):
     assert_agrees(lambda x, w: convolve(x, w, (1, 1), (0, 0), exact), *second_layer, (0, 0))
+
+
+def test_three_by_three_kernels_take_the_short_cut_on_large_maps():
+    torch.manual_seed(0)
+    inputs = torch.randn(5, 24, 50, 37, requires_grad=True)
+    weight = torch.randn(64, 24, 3, 3, requires_grad=True)
+
+    def convolution(x, w):
+        return convolve(x, w, (1, 1), (1, 1), exact=False)
+
+    assert convolution(inputs, weight).grad_fn.name() == "_ConvolutionBackward"
+    assert_agrees(convolution, inputs, weight, (1, 1))
 
 
 @given(

@@ -1,4 +1,4 @@
-"""The Fourier-domain convolution as an autograd function, and the choice of when to use it."""
+"""The convolution by planes as an autograd function, and the choice of when to use it."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
 from hardware_models.synapses import Pair
-from tssl_deploy.nn.kernels import fourier_kernels as kernels
+from tssl_deploy.nn.kernels import plane_kernels as kernels
 from tssl_deploy.nn.kernels.fast_paths import may_take_short_cut
-from tssl_deploy.nn.kernels.fourier_planes import Axis, axis
 from tssl_deploy.nn.kernels.numba_rows import LANES
+from tssl_deploy.nn.kernels.plane_kernels import Transform
+from tssl_deploy.nn.kernels.planes import WINOGRAD_TAPS, Axis, fourier_axis, winograd_axis
 from tssl_deploy.nn.kernels.threads import threads
 
 # The direct method multiplies faster, so this many times fewer products are needed to beat it.
@@ -24,7 +25,7 @@ _MAX_KERNEL_PLANES = 4_000_000  # values; more do not stay in the cache
 
 
 def convolve(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair, exact: bool) -> Tensor:
-    """``conv2d``. With ``exact``, only its gradients may be found by way of Fourier transforms."""
+    """``conv2d``. With ``exact``, only its gradients may be found by way of planes."""
     inputs = inputs.contiguous(memory_format=torch.channels_last)
     if _pays(inputs, weight, stride, padding):
         return by_planes(inputs, weight, padding, exact)
@@ -51,16 +52,19 @@ def _pays(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair) -> bool:
         return of_rows.size * of_columns.shape[1] + len(of_rows) * of_columns.size
 
     channels, planes = max(channels, LANES), len(rows.input) * len(columns.input)
-    transforms = channels * transform(rows.input, columns.input)
-    transforms += filters * transform(rows.output, columns.output)
+    for_tile = planes * channels * filters + channels * transform(rows.input, columns.input)
+    for_tile += filters * transform(rows.output, columns.output)
     for_kernel = channels * filters * transform(rows.kernel, columns.kernel)
-    spectral = images * (planes * channels * filters + transforms) + for_kernel
+    n_products = images * rows.n_tiles * columns.n_tiles * for_tile + for_kernel
     fits = planes * channels * filters <= _MAX_KERNEL_PLANES
-    return fits and direct >= _REQUIRED_SAVING * spectral
+    return fits and direct >= _REQUIRED_SAVING * n_products
 
 
 def _axes(inputs: Tensor, weight: Tensor, padding: Pair) -> tuple[Axis, Axis]:
-    rows, columns = map(axis, inputs.shape[2:], weight.shape[2:], padding)
+    rows, columns = (
+        winograd_axis(size, margin) if taps == WINOGRAD_TAPS else fourier_axis(size, taps, margin)
+        for size, taps, margin in zip(inputs.shape[2:], weight.shape[2:], padding, strict=True)
+    )
     return rows, columns
 
 
@@ -78,7 +82,7 @@ def _empty(*shape: int) -> np.ndarray:
 
 def _kernel_planes(weight: Tensor, rows: Axis, columns: Axis) -> np.ndarray:
     planes = _empty(len(rows.kernel), len(columns.kernel), *weight.shape[:2])
-    kernels.to_planes(_array(weight), rows.kernel, columns.kernel, planes)
+    kernels.to_planes(_array(weight), Transform(rows.kernel), Transform(columns.kernel), planes)
     return planes
 
 
@@ -89,7 +93,8 @@ class _Convolution(torch.autograd.Function):
         ctx.save_for_backward(inputs, weight)
         if exact:
             return functional.conv2d(inputs, weight, padding=padding)
-        outputs = _empty(len(inputs), rows.output.shape[1], columns.output.shape[1], len(weight))
+        spans = zip(inputs.shape[2:], weight.shape[2:], padding, strict=True)
+        outputs = _empty(len(inputs), *(n + 2 * p - k + 1 for n, k, p in spans), len(weight))
         kernel = _kernel_planes(weight.transpose(0, 1), rows, columns)
         kernels.forward(threads(), _array(inputs), kernel, rows, columns, outputs)
         return _tensor(outputs)
@@ -107,6 +112,7 @@ class _Convolution(torch.autograd.Function):
             _array(grad_outputs), maps, kernel, rows, columns, grad_inputs, shares.numpy()
         )
         grad_weight = _empty(channels, *taps, filters)
-        kernels.from_planes(shares.sum(0).numpy(), rows.kernel, columns.kernel, grad_weight)
+        of_taps = Transform(rows.kernel), Transform(columns.kernel)
+        kernels.from_planes(shares.sum(0).numpy(), *of_taps, grad_weight)
         grad_weights = _tensor(grad_weight).transpose(0, 1)
         return _tensor(grad_inputs) if is_needed else None, grad_weights, None, None
