@@ -26,6 +26,7 @@ class Expected:
         n_steps: Rasters are cut or padded to this, as far as ``intake.fixed_steps`` says.
         mean, std: What the encoder normalizes by. A short raster is padded with the mean.
         task, by_step: What the labels are.
+        takes_counts: The chip's input is rounded to whole numbers.
     """
 
     kind: Kind | None = None
@@ -36,6 +37,7 @@ class Expected:
     std: tuple[float, ...] = (1.0,)
     task: Task | None = None
     by_step: bool | None = None
+    takes_counts: bool = False
 
     @classmethod
     def by(cls, interface: Interface) -> Expected:
@@ -43,7 +45,9 @@ class Expected:
         kind: Kind = "raster" if encoder.kind == "raster" else "image"
         moments = (encoder.mean, encoder.std) if encoder.normalizes else ()
         expected = cls(kind, encoder.shape, interface.n_steps, interface.intake, *moments)
-        return replace(expected, task=readout.task, by_step=readout.by_step)
+        return replace(
+            expected, task=readout.task, by_step=readout.by_step, takes_counts=encoder.takes_counts
+        )
 
     @property
     def array_steps(self) -> int | None:

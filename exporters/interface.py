@@ -44,6 +44,11 @@ class Encoder:
         return self.kind == "image" or (self.kind == "raster" and self.normalizes_rasters)
 
     @property
+    def takes_counts(self) -> bool:
+        """Whether the chip receives a sample's own numbers, rounded to whole ones."""
+        return self.scale == 1 and not (self.normalizes and (any(self.mean) or {*self.std} != {1}))
+
+    @property
     def limit(self) -> int:
         return 2 ** (self.bits - 1) - 1
 

@@ -22,6 +22,10 @@ CHUNK_VALUES = 2**22
 ROUNDING = 1e-3  # how far a pixel may stray from 0 to 1 without a word
 OVERSHOOT = 0.25  # and with a warning, as after bicubic resizing
 NARROW_SHARE = 0.01  # of the trained range: input that spans less is probably on another scale
+FRACTIONS_REMEDY = (
+    "The model was quantized for whole counts, so the chip rounds them. Give counts, as in "
+    "training, or export the model again with --data or --input like this."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +156,8 @@ def check_values(batches: Iterable[np.ndarray], expected: Expected, name: str) -
         return
     values = (encoder_values(batch, expected, name) for batch in batches)
     extent = Extent.of(values, 2 if expected.kind == "raster" else 1, name)
+    if expected.takes_counts and not extent.whole:
+        logger.warning("%s holds fractions. %s", name, FRACTIONS_REMEDY)
     low, high = expected.intake.low, expected.intake.high
     if low is None or high is None or low == high:
         return

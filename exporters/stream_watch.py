@@ -13,6 +13,7 @@ import numpy as np
 
 from exporters.deployment import Deployment
 from exporters.interface import Intake
+from exporters.samples import FRACTIONS_REMEDY
 from hardware_models.stream_simulator import StreamSimulator
 
 logger = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class StreamWatch:
         self._encoder, self._intake = deployment.interface.encoder, intake
         self._order = [population.name for population in deployment.network.step_order]
         self._step = 0
-        self._was_clipped = self._was_far_outside = False
+        self._was_clipped = self._was_far_outside = self._was_rounded = False
         self._chip_and_ideal: list[StreamSimulator] = []
         if deployment.scheme is not None:
             self._chip_and_ideal = [simulator(bounded=True), simulator(bounded=False)]
@@ -65,6 +66,7 @@ class StreamWatch:
         """The same steps twice, time first: as floats, and as the network receives them."""
         by_step = normalized.reshape(len(normalized), -1)
         self._check_units(by_step)
+        self._check_fractions(by_step)
         self._check_clipping(by_step)
         self._check_state(inputs)
         self._step += len(inputs)
@@ -80,6 +82,16 @@ class StreamWatch:
                 "The input at step %d is far outside the range that the model was made for. "
                 "Give it in the units of the training data, and do not normalize it.",
                 self._step + step,
+            )
+
+    def _check_fractions(self, values: np.ndarray) -> None:
+        if self._was_rounded or not self._encoder.takes_counts:
+            return
+        if (step := _first_step(values % 1 != 0)) is not None:
+            self._was_rounded = True
+            logger.warning(
+                "The input holds fractions, first at step %d. %s",
+                *(self._step + step, FRACTIONS_REMEDY),
             )
 
     def _check_clipping(self, values: np.ndarray) -> None:

@@ -114,3 +114,19 @@ def test_the_shipped_recurrent_models_give_their_figures(name, file, in_lava, te
     page = (ROOT / "docs/results.md").read_text("utf-8")
     assert f"| `{name}.pt` | {100 * result['accuracy']:.2f} % |" in page
     assert (verdict["engine"], verdict["verdict"]) == ("lava", "agree") and verdict["spikes"] > 0
+
+
+def test_fractions_into_a_model_of_counts_are_warned_of_and_the_remedy_works(tmp_path):
+    counts = np.random.default_rng(0).poisson(0.1, (6, 90, 24)).astype(np.float32)
+    np.save(whole := tmp_path / "whole.npy", counts)
+    np.save(scaled := tmp_path / "scaled.npy", 0.4 * counts)
+    export = ("export", ROOT / "examples/models/braille27.pt", "--target", "lava", "-o")
+    tssl(*export, tmp_path / "counts")
+    tssl(*export, tmp_path / "again", "--input", scaled)
+
+    def warns(bundle, samples):
+        outcome = tssl("run", tmp_path / bundle, "--input", samples, "--engine", "native")
+        return "holds fractions" in outcome.stderr
+
+    assert warns("counts", scaled)
+    assert not warns("counts", whole) and not warns("again", scaled)

@@ -97,6 +97,12 @@ def test_an_overflow_is_reported_with_its_layer_and_step(tmp_path, caplog):
     assert caplog.text.count("is clipped, first at step 46") == 1
 
 
+def test_fractions_into_a_model_of_counts_are_warned_of_once(tmp_path, caplog):
+    with bundle_of(integrator(), tmp_path).stream("native") as stream:
+        fed(stream, [[1.0, 2.0], [0, 0.4], [0.4]])
+    assert caplog.text.count("fractions") == caplog.text.count("fractions, first at step 3") == 1
+
+
 def test_input_in_other_units_is_warned_of_once(tmp_path, caplog):
     bundle = bundle_of(integrator(), tmp_path)
     bundle.model.calibration = np.linspace(-1, 1, 4, dtype=np.float32).reshape(1, 4, 1)
