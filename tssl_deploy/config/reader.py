@@ -20,6 +20,7 @@ from tssl_deploy.config.schema import (
     LAYER_SPECS,
     Config,
     LayerSpec,
+    Optimizer,
     Settings,
     section_types,
 )
@@ -152,7 +153,11 @@ class _Reader:
             )
 
     def _settings(self, section: Any) -> Settings:
-        settings = self._section(Settings, section, ("network",))
+        given = self._mapping(section, ("network",))
+        if str(optimizer := given.get("optimizer", "adamw")).lower() not in get_args(Optimizer):
+            self._note_foreign_optimizer(optimizer)
+            del given["optimizer"]
+        settings = self._section(Settings, given, ("network",))
         if settings.rule not in RULES:
             place = self.file.place("network", "rule")
             logger.warning(
@@ -165,6 +170,16 @@ class _Reader:
         except TsslError as error:
             self.unknown_dataset = str(self._refusal(("network", "dataset"), str(error)))
             return settings.model_copy(update={"dataset": None})
+
+    def _note_foreign_optimizer(self, name: Any) -> None:
+        """A fork's config must still open its checkpoint."""
+        place = self.file.place("network", "optimizer")
+        if effect_of("optimizer", name, in_layer=False) is Effect.TRAINING:
+            self.training_only.append(
+                f"{place}: 'optimizer' is {str(name)[:60]!r}. "
+                f"Write {' or '.join(get_args(Optimizer))}."
+            )
+        logger.warning("%s: 'optimizer' is not used.", place)
 
     def _layers(self, section: Any, network: Settings) -> dict[str, LayerSpec]:
         if isinstance(section, dict):
@@ -227,7 +242,8 @@ class _Reader:
     def _judge_unknown(self, key: str, value: Any, unset: set[str], keys: tuple[str, ...]) -> None:
         path = (*keys, key)
         effect = effect_of(key, value, in_layer=bool(keys) and keys != ("network",))
-        hint = did_you_mean(key, sorted(unset), cutoff=0.8)
+        # A fork's 'optimiser' is no slip of the pen, and must not keep its checkpoint shut.
+        hint = did_you_mean(key, sorted(unset - {"optimizer"}), cutoff=0.8)
         if key == "learning_rate" and "lr" in unset:
             hint = " Did you mean 'lr'?"
         lacking = f"'{key}' would change the computation, and is not supported. Remove it."

@@ -16,6 +16,8 @@ from tssl_deploy.data.split import TimeOrigin, TimeUnit
 
 CONFIG_VERSION = 1
 
+Optimizer = Literal["adamw", "muon"]
+
 _AXIS_WORDS = {"time": "steps", "features": "channels", "height": "rows", "width": "columns"}
 _UNIT_WORDS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
@@ -168,6 +170,7 @@ class Settings(Section):
 
     epochs: Size = 10
     batch_size: Size = 50
+    optimizer: Annotated[Optimizer, Lower] = "adamw"
     lr: Positive = 5e-4
     schedule: Annotated[Literal["constant", "cosine"], Lower] = "constant"
     weight_decay: NonNegative = 0.01

@@ -169,6 +169,11 @@ def _check_trainable(config: Config) -> None:
         )
     if settings.weight_bits != 8 and (not settings.target or get_design(target_arithmetic(config))):
         raise TsslError(f"{settings.weight_bits} weight bits need --target lava. Add it.")
+    if settings.optimizer == "muon" and not config.layers:
+        raise TsslError(
+            f"{config.place()} has no config, so its weights of 0 must stay 0, and Muon would "
+            "fill them. Leave out 'optimizer'."
+        )
     if settings.fold_batch_norm and settings.target:
         raise TsslError(
             f"{config.place()}: 'fold_batch_norm' trains in float, and the target is "

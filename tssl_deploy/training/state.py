@@ -17,6 +17,7 @@ FORMAT, VERSION = "tssl-training-state", 2
 _OPTIONAL_SETTINGS = {
     "fold_batch_norm": False,
     "mixup": 0,
+    "optimizer": "adamw",
     "task": "classification",
 }
 

@@ -12,6 +12,7 @@ from tssl_deploy.config import Settings
 from tssl_deploy.nn import losses
 from tssl_deploy.nn.base import SpikingModule
 from tssl_deploy.nn.function import psc
+from tssl_deploy.training.muon import Muon, suits_muon
 
 MAX_GRADIENT_NORM = 1.0
 
@@ -32,6 +33,7 @@ class Update:
 
     Args:
         decays_all: Or else biases and the norms' spreads, which set the firing rates, are spared.
+        uses_muon: Muon takes the place of AdamW for the matrices that suit it.
     """
 
     def __init__(
@@ -40,8 +42,12 @@ class Update:
         lr: float,
         weight_decay: float,
         decays_all: bool = True,
+        uses_muon: bool = False,
     ) -> None:
-        self.parameters = parameters
+        self.parameters, self.muon = parameters, None
+        if uses_muon and (matrices := list(filter(suits_muon, parameters))):
+            self.muon = Muon(matrices, lr, weight_decay)
+            parameters = [p for p in parameters if not suits_muon(p)]
         groups: list[dict[str, Any]] = [{"params": parameters}]
         if not decays_all:
             groups = [
@@ -49,13 +55,22 @@ class Update:
                 {"params": [p for p in parameters if p.ndim == 1], "weight_decay": 0},
             ]
         self.optimizer = torch.optim.AdamW(groups, lr, weight_decay=weight_decay, fused=True)
-        self._norms = torch.zeros(len(parameters), device=parameters[0].device)
-        self._is_sound = torch.ones((), dtype=torch.bool, device=parameters[0].device)
-        self._n_updates = torch.zeros((), dtype=torch.int64, device=parameters[0].device)
+        device = self.parameters[0].device
+        self._norms = torch.zeros(len(self.parameters), device=device)
+        self._is_sound = torch.ones((), dtype=torch.bool, device=device)
+        self._n_updates = torch.zeros((), dtype=torch.int64, device=device)
 
     def set_lr(self, lr: float) -> None:
-        for group in self.optimizer.param_groups:
+        for group in self.optimizer.param_groups + (self.muon.param_groups if self.muon else []):
             group["lr"] = lr
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.optimizer.state_dict() | ({"muon": self.muon.state_dict()} if self.muon else {})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state)
+        if self.muon:
+            self.muon.load_state_dict(state["muon"])
 
     def __call__(self) -> None:
         gradients = [p.new_zeros(()) if p.grad is None else p.grad for p in self.parameters]
@@ -66,9 +81,13 @@ class Update:
         self._n_updates += self._is_sound
         self.optimizer.found_inf = (~self._is_sound).float()  # type: ignore[attr-defined]
         # Fused AdamW divides by grad_scale as it reads the gradients, which saves a pass.
-        self.optimizer.grad_scale = (norm / MAX_GRADIENT_NORM).clamp(min=1)  # type: ignore[attr-defined]
+        grad_scale = (norm / MAX_GRADIENT_NORM).clamp(min=1)
+        self.optimizer.grad_scale = grad_scale  # type: ignore[attr-defined]
         self.optimizer.step()
         self.optimizer.zero_grad()
+        if self.muon:
+            self.muon.step(grad_scale, self._is_sound)
+            self.muon.zero_grad()
 
     def failure(self) -> Failure | None:
         """Waits for the device."""
@@ -102,6 +121,7 @@ class TrainingStep:
             settings.lr,
             settings.weight_decay,
             decays_all=not settings.fold_batch_norm,
+            uses_muon=settings.optimizer == "muon",
         )
         train = settings.target_train or losses.default_train(settings.n_steps)
         device = self.update.parameters[0].device

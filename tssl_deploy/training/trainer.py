@@ -66,7 +66,7 @@ class Trainer:
         """Train from where ``state`` stands, and leave the best epoch in the model."""
         if state.history:
             self._restore(state.latest)
-            self.step.update.optimizer.load_state_dict(state.optimizer)
+            self.step.update.load_state_dict(state.optimizer)
         for epoch in range(len(state.history) + 1, self.settings.epochs + 1):
             start = time.perf_counter()
             loss = self.train_epoch(epoch)
@@ -168,7 +168,7 @@ class Trainer:
             "architecture": network.architecture(),
             "weights": copy.deepcopy(network.state_dict()),
         }
-        state.optimizer = self.step.update.optimizer.state_dict()
+        state.optimizer = self.step.update.state_dict()
         merits = (Metrics.from_columns(each, part).merit or 0 for each in state.history)
         if metrics.merit is None or metrics.merit >= max(merits):
             state.best, state.best_epoch = state.latest, row["epoch"]

@@ -136,6 +136,14 @@ def test_a_forks_config_only_warns_until_it_trains(read, caplog):
         train(read(CLEAN.replace("n_steps: 5", "rule: NA")))
 
 
+@pytest.mark.parametrize("line", ["optimizer: SGD", "optimizer: {type: adam}", "optimiser: adam"])
+def test_a_forks_optimizer_stops_only_training(read, line):
+    config = read(CLEAN.replace("n_steps: 5", f"n_steps: 5\n  {line}"))
+    assert config.to_dict() == read(CLEAN).to_dict()
+    with pytest.raises(TsslError, match=r"line 4: 'optimi[sz]er'"):
+        train(config)
+
+
 def test_what_a_fork_switches_off_is_no_obstacle(read):
     off = "n_steps: 5\n  norm: False\n  is_bn: no\n  refractory: 0\n  momentum: 0"
     config = read(CLEAN.replace("n_steps: 5", off).replace("size: 5", "size: 5\n    bn: false"))

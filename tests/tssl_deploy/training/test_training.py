@@ -27,6 +27,7 @@ RANDOMNESS = {"layers": "4C3P1-P2-D0.2-16", "augment": {"shift": 1}, "schedule":
         {"loss": "current", "target": "lava", "bias": True},
         {"fold_batch_norm": True},
         {"mixup": 0.4},
+        {"optimizer": "Muon"},
         {"mixup": 0.4, "loss": "current", "target": "lava", "bias": True},
         {"rule": "surrogate"},
         {"reset": "subtract"},
@@ -77,7 +78,9 @@ def test_validation_is_a_share_or_a_count():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"target": "lava"}, {"fold_batch_norm": True, "mixup": 0.4}], ids=str
+    "settings",
+    [{}, {"target": "lava"}, {"fold_batch_norm": True, "mixup": 0.4, "optimizer": "muon"}],
+    ids=str,
 )
 def test_resume_after_a_kill_ends_with_the_same_weights(tmp_path, settings):
     config = write_task(tmp_path, epochs=24, **settings, **RANDOMNESS)
