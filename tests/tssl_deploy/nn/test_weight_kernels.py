@@ -1,5 +1,7 @@
 """The short cuts of training on the CPU, against PyTorch's own products in float64."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 from hypothesis import given
@@ -89,17 +91,18 @@ def test_three_by_three_kernels_take_the_short_cut_on_large_maps():
 
 @given(
     rows=st.integers(380, 420),
-    inputs=st.integers(280, 330),
+    inputs=st.integers(280, 450),
     outputs=st.integers(290, 330),
-    density=st.sampled_from([0, 0.01, 0.1]),
+    density=st.sampled_from([0, 0.01, 0.1, 0.24]),
 )
 def test_sparse_dense_layers_give_the_same_whole_numbers(rows, inputs, outputs, density):
     torch.manual_seed(0)
-    spikes = torch.randint(1, 5, (rows, inputs)) * (torch.rand(rows, inputs) < density)
+    spikes = torch.randint(-2, 5, (rows, inputs)) * (torch.rand(rows, inputs) < density)
     weight, grad = torch.randint(-256, 255, (outputs, inputs)), torch.randint(9, (rows, outputs))
     leaves = [x.float().requires_grad_() for x in (spikes, weight)]
 
-    drive = linear(*leaves)
+    with patch("tssl_deploy.nn.kernels.linear._MAX_DENSITY", 0.25):  # it depends on the processor
+        drive = linear(*leaves)
     grad_spikes, grad_weight = torch.autograd.grad(drive, leaves, grad.float())
 
     assert "Sparse" in drive.grad_fn.name()

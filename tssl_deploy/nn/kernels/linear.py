@@ -24,26 +24,26 @@ def linear(inputs: Tensor, weight: Tensor) -> Tensor:
     is_large = len(inputs) >= _MIN_ROWS and len(weight) >= STRIP
     if is_large and may_take_short_cut(inputs, weight, len(inputs) * weight.numel()):
         inputs = inputs.contiguous()
-        count = kernels.count_nonzero(inputs.detach().numpy().ravel())
-        if count <= _MAX_DENSITY * inputs.numel():
-            return _SparseLinear.apply(inputs, weight, count)
+        density = kernels.count_nonzero(inputs.detach().numpy().ravel()) / inputs.numel()
+        if density <= _MAX_DENSITY:
+            return _SparseLinear.apply(inputs, weight, density)
     return functional.linear(inputs, weight)
 
 
 class _SparseLinear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, inputs: Tensor, weight: Tensor, count: int) -> Tensor:
+    def forward(ctx: Any, inputs: Tensor, weight: Tensor, density: float) -> Tensor:
         ctx.save_for_backward(weight)
-        ctx.spikes = kernels.compress(inputs.detach().numpy(), count)
+        tasks = threads()
+        by_sample, ctx.by_input = kernels.compress(tasks, inputs.detach().numpy(), density)
         outputs = inputs.new_empty(len(inputs), len(weight))
-        kernels.multiply(threads(), ctx.spikes, weight.detach().numpy().T, outputs.numpy())
+        kernels.multiply(tasks, by_sample, weight.detach().numpy().T, outputs.numpy())
         return outputs
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_outputs: Tensor) -> tuple[Tensor | None, Tensor, None]:
         (weight,) = ctx.saved_tensors
-        by_input = kernels.transpose(ctx.spikes, weight.shape[1])
         grad, grad_weight = grad_outputs.contiguous().numpy(), torch.empty_like(weight)
-        kernels.multiply(threads(), by_input, grad, grad_weight.numpy().T)
+        kernels.multiply(threads(), ctx.by_input, grad, grad_weight.numpy().T)
         return grad_outputs @ weight if ctx.needs_input_grad[0] else None, grad_weight, None

@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from tssl_deploy.nn.kernels.numba_rows import LANES, OPTIONS, intrinsic
 
-STRIP = 2 * LANES  # the columns that ``sum_rows`` gives
+STRIP = 2 * LANES  # the columns that ``add_rows`` gives
 
 _NOT_INLINED: dict[str, Any] = OPTIONS | {"forceinline": False}
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -63,19 +63,27 @@ class _Sums:
 
 
 @intrinsic
-def sum_rows(typing: Any, factors: Any, rows: Any, strip: Any, total: Any) -> Any:
-    """``total[:STRIP] = factors @ strip[rows, :STRIP]``."""
+def add_rows(typing: Any, factors: Any, rows: Any, strip: Any, total: Any) -> Any:
+    """``total[:STRIP] += factors @ strip[rows, :STRIP]``, for an even number of rows.
+
+    Even and odd terms have their own sums, so that neither waits for the other.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         columns = [cgutils.intp_t(column) for column in range(0, STRIP, LANES)]
-        sums = _Sums(context, builder, signature, values, len(columns))
-        with cgutils.for_range(builder, sums.length(0)) as term:
-            factor = sums.item(0, term.index)
-            row = builder.zext(sums.item(1, term.index), cgutils.intp_t)
-            for index, column in enumerate(columns):
-                sums.add(index, factor, sums.vector(2, row, column))
+        even, odd = (_Sums(context, builder, signature, values, len(columns)) for _ in range(2))
         for index, column in enumerate(columns):
-            sums.store(index, 3, column)
+            builder.store(even.vector(3, column), even.sums[index])
+        zero, one, two = map(cgutils.intp_t, range(3))
+        with cgutils.for_range_slice(builder, zero, even.length(0), two) as (first, _):
+            for sums, term in ((even, first), (odd, builder.add(first, one))):
+                factor = sums.item(0, term)
+                row = builder.zext(sums.item(1, term), cgutils.intp_t)
+                for index, column in enumerate(columns):
+                    sums.add(index, factor, sums.vector(2, row, column))
+        for index, column in enumerate(columns):
+            even.add(index, ir.FloatType()(1), builder.load(odd.sums[index]))
+            even.store(index, 3, column)
 
     return types.none(factors, rows, strip, total), generate
 

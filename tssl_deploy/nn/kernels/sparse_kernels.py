@@ -9,15 +9,23 @@ from numba import njit, prange
 from numpy import float32, ndarray, uint32
 
 from tssl_deploy.nn.kernels import numba_rows
-from tssl_deploy.nn.kernels.registers import STRIP, sum_rows
+from tssl_deploy.nn.kernels.registers import STRIP, add_rows
+
+_CACHED_ROWS = 192  # of a strip, which then fits a first-level cache of 32 kB
+_MIN_ENTRIES = 30  # in a row of a block, on average; with fewer, starting the row costs too much
 
 
 class Sparse(NamedTuple):
-    """Compressed rows: row ``i`` has the entries from ``starts[i]`` to ``starts[i + 1]``."""
+    """Compressed rows, for each block of ``block_width`` columns.
+
+    In block ``b``, row ``i`` has the entries from ``starts[b, i]`` to ``starts[b, i + 1]``. A zero
+    makes their number even.
+    """
 
     values: ndarray
     columns: ndarray
     starts: ndarray
+    block_width: int
 
 
 @njit(cache=True)
@@ -28,31 +36,76 @@ def count_nonzero(values: ndarray) -> int:
     return count
 
 
-@njit(cache=True)
-def compress(matrix: ndarray, count: int) -> Sparse:
-    values, columns = np.empty(count + 1, float32), np.empty(count + 1, uint32)
-    starts, end = np.zeros(len(matrix) + 1, np.int64), np.uint64(0)
+def compress(tasks: int, matrix: ndarray, density: float) -> tuple[Sparse, Sparse]:
+    """The matrix and its transpose."""
+    plain, transposed = _empty(*matrix.shape, density), _empty(*matrix.T.shape, density)
+    _compress(tasks, matrix, plain)
+    _transpose(tasks, plain, transposed)
+    return plain, transposed
+
+
+def _empty(height: int, width: int, density: float) -> Sparse:
+    n_blocks = max(min(-(-width // _CACHED_ROWS), int(width * density / _MIN_ENTRIES)), 1)
+    block_width = -(-width // n_blocks)
+    n_blocks = -(-width // block_width)  # so that none is empty
+    room = (n_blocks, height * (block_width + 1) + 1)  # what is never written takes no memory
+    starts = np.zeros((n_blocks, height + 1), np.int64)
+    return Sparse(np.empty(room, float32), np.empty(room, uint32), starts, block_width)
+
+
+@njit(**numba_rows.OPTIONS)
+def _compress_block(matrix: ndarray, a: Sparse, block: int) -> None:
+    values, columns, starts = a.values[block], a.columns[block], a.starts[block]
+    end = np.uint64(0)
     for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):  # no branch: the next entry overwrites a zero
-            values[end], columns[end] = matrix[row, column], column
-            end += np.uint64(matrix[row, column] != 0)
+        part, start = matrix[row][block * a.block_width : (block + 1) * a.block_width], end
+        for column in range(len(part)):  # no branch: the next entry overwrites a zero
+            columns[end] = column
+            end += np.uint64(part[column] != 0)
+        for entry in range(start, end):
+            values[entry] = part[columns[entry]]
+        values[end], columns[end] = 0, 0
+        end += end & np.uint64(1)
         starts[row + 1] = end
-    return Sparse(values[:count], columns[:count], starts)
+
+
+@njit(parallel=True, cache=True)
+def _compress(tasks: int, matrix: ndarray, a: Sparse) -> None:
+    for task in prange(tasks):
+        for block in range(np.int64(task), len(a.starts), tasks):
+            _compress_block(matrix, a, block)
 
 
 @njit(cache=True)
-def transpose(matrix: Sparse, width: int) -> Sparse:
-    starts = np.zeros(width + 1, np.int64)
-    for column in matrix.columns:
-        starts[column + 1] += 1
-    starts = np.cumsum(starts)
-    values, rows, ends = np.empty_like(matrix.values), np.empty_like(matrix.columns), starts.copy()
-    for row in range(len(matrix.starts) - 1):
-        for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-            column = matrix.columns[entry]
-            values[ends[column]], rows[ends[column]] = matrix.values[entry], row
-            ends[column] += 1
-    return Sparse(values, rows, starts)
+def _transpose_block(a: Sparse, into: Sparse, block: int) -> None:
+    """Sorts the entries of some rows by column."""
+    values, rows, starts = into.values[block], into.columns[block], into.starts[block]
+    top = block * into.block_width
+    bottom = min(top + into.block_width, a.starts.shape[1] - 1)
+    for part in range(len(a.starts)):
+        counts = starts[part * a.block_width + 1 :]
+        for entry in range(a.starts[part, top], a.starts[part, bottom]):
+            counts[a.columns[part, entry]] += a.values[part, entry] != 0
+    for column in range(1, len(starts)):
+        starts[column] += starts[column - 1] + starts[column] % 2
+    values[: starts[-1]] = 0
+    rows[: starts[-1]] = 0
+    ends = starts.copy()
+    for part in range(len(a.starts)):
+        for row in range(top, bottom):
+            for entry in range(a.starts[part, row], a.starts[part, row + 1]):
+                value = a.values[part, entry]
+                column = part * a.block_width + a.columns[part, entry]
+                if value != 0:
+                    values[ends[column]], rows[ends[column]] = value, row - top
+                    ends[column] += 1
+
+
+@njit(parallel=True, cache=True)
+def _transpose(tasks: int, a: Sparse, transposed: Sparse) -> None:
+    for task in prange(tasks):
+        for block in range(np.int64(task), len(transposed.starts), tasks):
+            _transpose_block(a, transposed, block)
 
 
 @njit(**numba_rows.OPTIONS)
@@ -66,10 +119,11 @@ def _copy(source: ndarray, target: ndarray) -> None:
 
 
 @njit(**numba_rows.OPTIONS)
-def _multiply_strip(a: Sparse, strip: ndarray, sums: ndarray) -> None:
+def _add_block(a: Sparse, block: int, strip: ndarray, sums: ndarray) -> None:
+    values, columns, starts = a.values[block], a.columns[block], a.starts[block]
     for row in range(len(sums)):
-        first, last = a.starts[row], a.starts[row + 1]
-        sum_rows(a.values[first:last], a.columns[first:last], strip, sums[row])
+        first, last = starts[row], starts[row + 1]
+        add_rows(values[first:last], columns[first:last], strip, sums[row])
 
 
 @njit(cache=True)
@@ -82,9 +136,12 @@ def multiply(tasks: int, a: Sparse, b: ndarray, c: ndarray) -> None:
     """``c = a @ b``, a strip of columns at a time, which then stays in the cache."""
     n_strips = -(-b.shape[1] // STRIP)
     for task in prange(tasks):
-        strip, sums = _aligned_strip(len(b)), _aligned_strip(len(c))
+        strip, sums = _aligned_strip(a.block_width), _aligned_strip(len(c))
         for index in range(np.int64(task), n_strips, tasks):
             first, last = index * STRIP, min((index + 1) * STRIP, b.shape[1])
-            _copy(b[:, first:last], strip[:, : last - first])
-            _multiply_strip(a, strip, sums)
+            numba_rows.clear(sums.reshape(-1))
+            for block in range(len(a.starts)):
+                part = b[block * a.block_width : (block + 1) * a.block_width, first:last]
+                _copy(part, strip[: len(part), : last - first])
+                _add_block(a, block, strip, sums)
             _copy(sums, c[:, first:last])
