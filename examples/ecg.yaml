@@ -10,14 +10,15 @@ Network:
   learn_tau: true
   bias: true
   readout: voltage
-  validation: 0.15
-  epochs: 120
+  validation: 0
+  epochs: 100
   batch_size: 8
-  lr: 0.01
+  optimizer: muon
+  lr: 0.005
   schedule: cosine
-  weight_decay: 0.05
+  weight_decay: 0.04
   augment: {time_crop: 650, time_stretch: 0.15}
 Layers:
-  first: {type: linear, n_outputs: 96, recurrent: true}
-  second: {type: linear, n_outputs: 96, recurrent: true}
+  first: {type: linear, n_outputs: 128, recurrent: true}
+  second: {type: linear, n_outputs: 128, recurrent: true}
   output: {type: linear, n_outputs: 6, tau_m: 8, skip_from: first}
