@@ -18,6 +18,7 @@ from tssl_deploy.cli.samples import any_samples
 
 if TYPE_CHECKING:
     from hardware_models.costs.estimate import Estimate
+    from tssl_deploy.config import Config
     from tssl_deploy.estimation.tables import Table
 
 logger = logging.getLogger(__name__)
@@ -68,19 +69,16 @@ def fit(
     """Check that a network fits a chip, even before training, and show which limit binds."""
     from tssl_deploy import estimation
     from tssl_deploy.bundle import open_bundle
-    from tssl_deploy.config import load_config
     from tssl_deploy.estimation import tables
 
     path = path.expanduser()
-    is_config = path.suffix.lower() in (".yaml", ".yml")
-    if (data or inputs) and (path.is_dir() or is_config):
-        logger.warning(
-            "Samples do not bear on where a bundle or a config is placed, and are not read."
-        )
     if path.is_dir():
+        if data or inputs:
+            logger.warning("Samples do not bear on where a bundle is placed, and are not read.")
         placement = estimation.fit(open_bundle(path), chip, place_for=place_for.value)
-    elif is_config:
-        placement = estimation.fit(load_config(path), chip, place_for=place_for.value)
+    elif path.suffix.lower() in (".yaml", ".yml"):
+        settled = _config_to_place(path, data, inputs)
+        placement = estimation.fit(settled, chip, place_for=place_for.value)
     else:
         model = open_model(
             path, config, data, inputs, dt, steps, None, framework, recording, neuron
@@ -185,6 +183,24 @@ def print_obstacles(obstacles: Mapping[str, str]) -> None:
         say(f"{OBSTACLES_TITLE}:", "bold")
     for text in obstacles.values():
         stdout.print(f"- {text}")
+
+
+def _config_to_place(path: Path, data: Path | None, inputs: Path | None) -> Config:
+    """Its training data is read only if the network's sizes depend on it, as after `tssl init`."""
+    from tssl_deploy.config import load_config
+    from tssl_deploy.config.building import data_path, leaves_sizes_open
+    from tssl_deploy.config.training_data import settled_by_data
+
+    config = load_config(path)
+    if not leaves_sizes_open(config):
+        if data or inputs:
+            logger.warning("Samples do not bear on where this config is placed, and are not read.")
+        return config
+    if inputs:
+        logger.warning("--input is not read. A config takes its sizes from --data.")
+    if data is None and config.network.data_path:
+        data = data_path(config, None)
+    return settled_by_data(config, data) if data else config
 
 
 def _print_table(table: Table) -> None:

@@ -91,8 +91,16 @@ def target_arithmetic(config: Config) -> str | None:
 def known_input_shape(config: Config) -> Shape | None:
     source = data_source(config)
     sensor = describe(source.name).sample_shape
-    shape = config.network.input_shape or (sensor and source.reduced(sensor))
+    shape = config.network.input_shape
+    if not shape and sensor:
+        shape = source.reduced(sensor)
     return (1, *shape) if shape and len(shape) == 2 else shape
+
+
+def leaves_sizes_open(config: Config) -> bool:
+    """Whether only the data can tell the size of the input or of the output layer."""
+    knows_input = known_input_shape(config) or _first_layer_inputs(config)
+    return bool(config.notation) or not knows_input
 
 
 def stated_moments(config: Config, n_channels: int) -> Moments | None:
@@ -128,15 +136,17 @@ def build_model(config: Config, data: Split | None = None) -> Model:
     return Model(network, interface, source, config=config.to_dict())
 
 
-def _stated_inputs(config: Config) -> Shape:
+def _first_layer_inputs(config: Config) -> int | None:
     first = next(iter(config.layers.values()))
-    if isinstance(first, LinearSpec) and first.n_inputs:
-        return (first.n_inputs,)
-    raise TsslError(
-        f"{config.unknown_dataset} Or add 'input_shape'."
-        if config.unknown_dataset
-        else f"{config.place()}: the input's shape is unknown. Add 'input_shape'."
-    )
+    return first.n_inputs if isinstance(first, LinearSpec) else None
+
+
+def _stated_inputs(config: Config) -> Shape:
+    if n_inputs := _first_layer_inputs(config):
+        return (n_inputs,)
+    if config.unknown_dataset:
+        raise TsslError(f"{config.unknown_dataset} Or add 'input_shape'.")
+    raise TsslError(f"{config.place()}: the input's shape is unknown. Add 'input_shape'.")
 
 
 def build_network(config: Config, input_shape: Shape) -> SpikingNetwork:

@@ -14,7 +14,14 @@ from exporters.axes import Expected
 from exporters.interface import NO_CLASS, Intake
 from exporters.samples import warn_of_steps
 from hardware_models.errors import TsslError
-from tssl_deploy.config.building import data_path, data_source, known_input_shape, stated_moments
+from tssl_deploy.config.building import (
+    build_model,
+    data_path,
+    data_source,
+    known_input_shape,
+    stated_moments,
+    target_arithmetic,
+)
 from tssl_deploy.config.reader import with_settings
 from tssl_deploy.config.schema import Config
 from tssl_deploy.config.training_task import readout_for, with_task
@@ -28,6 +35,7 @@ from tssl_deploy.data.normalization import normalized
 from tssl_deploy.data.parts import NoValidationPartError
 from tssl_deploy.data.split import Request
 from tssl_deploy.data.targets import labelled
+from tssl_deploy.designs import get_design
 from tssl_deploy.model import Model
 
 logger = logging.getLogger(__name__)
@@ -87,6 +95,18 @@ def read_training_data(
             if part.labels is not None:
                 validation = relabelled(part, split.classes, n_classes, "The validation data")
     return TrainingData(config, split, validation)
+
+
+def settled_by_data(config: Config, path: Path) -> Config:
+    """The config with all that training would take from the data, so that it can be placed."""
+    has_design = get_design(target_arithmetic(config)) is not None
+    found = read_training_data(config, path, unscaled=has_design)
+    model = build_model(found.config, found.training)
+    adopt_input(model, found.training)
+    model.calibrate_on(found.training)
+    # Only by its data set can a config say whether the chip gets spikes or graded input.
+    dataset = "events" if model.takes_spikes else "npz"
+    return with_settings(found.config, dataset=dataset, input_shape=model.interface.encoder.shape)
 
 
 def count_outputs(split: Split) -> int:

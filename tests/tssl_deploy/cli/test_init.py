@@ -76,6 +76,20 @@ def test_other_tasks_learn_with_no_editing(asked):
     assert (trained["validation_accuracy"] or trained["validation_r2"]) > 0.75
 
 
+@pytest.mark.parametrize("make", [pictures, table, series, recordings])
+def test_the_config_is_placed_as_its_model_will_be(tmp_path, make):
+    data, _ = make(tmp_path)
+    tssl("init", data)
+    fit = ("fit", "--chip", "loihi1", "--json")  # a chip that tells spikes from graded input
+    before = tssl(*fit, "config.yaml").json
+    tssl("train", "config.yaml", "--epochs", 1)
+    assert before == tssl(*fit, "model.pt").json
+
+    (tmp_path / data).rename(f"moved {data}")
+    assert "at data_path" in refusal("fit", "config.yaml")
+    assert before == tssl(*fit, "config.yaml", "--data", f"moved {data}").json
+
+
 def test_no_file_is_replaced_unasked(tmp_path):
     data, _ = table(tmp_path)
     tssl("init", data, "-o", "configs/a.yaml")
