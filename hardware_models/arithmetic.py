@@ -40,8 +40,9 @@ class Arithmetic(ABC):
     Attributes:
         name: Its key in the table, and the ``family`` of its chip files.
         title: For messages, as in "Loihi's arithmetic".
-        default_chip, chip_type: The chip to cost on unless told, and what its files hold.
-        settings_type: What the section of a config that bears this name holds, if there is one.
+        default_chip: The name of the chip that estimates are for, unless the user names another.
+        chip_type: The schema of this family's chip files.
+        settings_type: The schema of the config section called ``name``, if there is one.
     """
 
     name: str
@@ -87,7 +88,7 @@ class Arithmetic(ABC):
         return {}
 
     def place(self, network: Network, scheme: Scheme, chip: Chip) -> Placement:
-        """Raises ``DoesNotFitError`` with the layer and the limit."""
+        """Put the network on the chip's cores, or raise ``DoesNotFitError``."""
         raise self.without_costs()
 
     def estimate(
@@ -97,4 +98,5 @@ class Arithmetic(ABC):
         raise self.without_costs()
 
     def without_costs(self) -> TsslError:
+        """The error to raise where a placement or an estimate is asked for and there is no chip."""
         return TsslError(f"{self.title}'s arithmetic has no model of a chip to place it on.")

@@ -16,14 +16,15 @@ FLOAT32_TOLERANCE = 1e-6  # relative: what a file's float32 does to a number on 
 
 def network_differences(expected: Network, found: Network, tolerance: float = 0.0) -> list[str]:
     """One sentence for each parameter that differs by more than a relative tolerance."""
-    ours, theirs = ([(x.name, x.shape) for x in side.populations] for side in (expected, found))
+    ours = [(each.name, each.shape) for each in expected.populations]
+    theirs = [(each.name, each.shape) for each in found.populations]
     if ours != theirs:
         return [f"The layers are {theirs}, not {ours}."]
     sentences = []
     for population in expected.populations:
-        changes = _neurons(population, found[population.name], tolerance)
+        changes = _neuron_differences(population, found[population.name], tolerance)
         sentences += [f"Layer '{population.name}': {change}." for change in changes]
-    return [*sentences, *_projections(expected, found, tolerance)]
+    return [*sentences, *_projection_differences(expected, found, tolerance)]
 
 
 def array_difference(
@@ -45,7 +46,7 @@ def array_difference(
     return f"{what}{place} is {theirs[index]!s}, not {ours[index]!s}{count}"
 
 
-def _neurons(expected: Population, found: Population, tolerance: float) -> Iterator[str]:
+def _neuron_differences(expected: Population, found: Population, tolerance: float) -> Iterator[str]:
     for name, ours in vars(expected.neurons).items():
         theirs = getattr(found.neurons, name)
         if ours is None or theirs is None or isinstance(ours, bool):
@@ -64,17 +65,19 @@ def _setting(value: object) -> str:
     return "absent" if value is None else "set"
 
 
-def _projections(expected: Network, found: Network, tolerance: float) -> Iterator[str]:
-    waiting: dict[str, list[Projection]] = defaultdict(list)
+def _projection_differences(expected: Network, found: Network, tolerance: float) -> Iterator[str]:
+    unmatched: dict[str, list[Projection]] = defaultdict(list)
     for projection in found.projections:
-        waiting[_label(projection)].append(projection)
+        unmatched[_label(projection)].append(projection)
     for projection in expected.projections:
         label = _label(projection)
-        if not waiting[label]:
+        if not unmatched[label]:
             yield f"{label} is missing."
-        elif change := _synapses(projection.synapses, waiting[label].pop(0).synapses, tolerance):
+            continue
+        counterpart = unmatched[label].pop(0)
+        if change := _synapse_difference(projection.synapses, counterpart.synapses, tolerance):
             yield f"{label}: {change}."
-    for label, added in waiting.items():
+    for label, added in unmatched.items():
         if added:
             yield f"{label} was added."
 
@@ -84,8 +87,9 @@ def _label(projection: Projection) -> str:
     return f"The projection {projection}{delay}"
 
 
-def _synapses(expected: Synapses, found: Synapses, tolerance: float) -> str | None:
-    for name in ("pool", "stride", "padding") if expected.is_conv else ("pool",):
+def _synapse_difference(expected: Synapses, found: Synapses, tolerance: float) -> str | None:
+    geometry = ("pool", "stride", "padding") if expected.is_conv else ("pool",)
+    for name in geometry:
         if getattr(expected, name) != getattr(found, name):
             return f"{name} is {getattr(found, name)}, not {getattr(expected, name)}"
     return array_difference("weight", expected.weight, found.weight, tolerance)

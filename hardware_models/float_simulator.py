@@ -16,5 +16,6 @@ class FloatSimulator:
 
     def run(self, inputs: np.ndarray, n_steps: int, *, all_layers: bool) -> dict[str, np.ndarray]:
         steps = np.broadcast_to(inputs, (n_steps, *inputs.shape[1:]))
-        outputs, last = NumpyStream(self.network).feed(steps), self.network.output.name
+        outputs = NumpyStream(self.network).feed(steps)
+        last = self.network.output.name
         return outputs if all_layers else {last: outputs[last]}

@@ -62,6 +62,7 @@ class FixedPoint:
 
     @property
     def decay_one(self) -> int:
+        """The ``keep`` that stands for 1.0, which is no decay."""
         return 1 << self.decay_bits
 
     @property
@@ -83,11 +84,12 @@ class FixedPoint:
 
     @property
     def threshold_limit(self) -> int:
-        """Before the shift."""
+        """The highest threshold in units of the drive, that is, before ``input_shift``."""
         return (1 << self.threshold_bits) - 1
 
     @property
     def highest_threshold(self) -> int:
+        """The highest threshold in units of the voltage."""
         return self.threshold_limit << self.input_shift
 
     @property
@@ -120,16 +122,17 @@ class FixedPoint:
         for projection in network.projections:
             target, weight = network[projection.target], projection.synapses.weight
             self._check_range(target, "a weight", weight, -reach, reach - step, step)
+        top = self.state_limit - 1
+        ranges = {
+            "current_keep": (0, self.decay_one - 1, 1),
+            "voltage_keep": (1, self.decay_one, 1),
+            "threshold": (0, self.highest_threshold, self.drive_unit),
+            "reset_by": (0, top, 1),
+        }
         for population in network.populations:
-            neurons, top = population.neurons, self.state_limit - 1
-            ranges = {
-                "current_keep": (0, self.decay_one - 1, 1),
-                "voltage_keep": (1, self.decay_one, 1),
-                "threshold": (0, self.highest_threshold, self.drive_unit),
-                "reset_by": (0, top, 1),
-            }
-            for name, values in neurons.parameters().items():
-                self._check_range(population, name, values, *ranges.get(name, (-top, top, 1)))
+            for name, values in population.neurons.parameters().items():
+                low, high, step = ranges.get(name, (-top, top, 1))
+                self._check_range(population, name, values, low, high, step)
                 if name.endswith("bias") and np.any(self.nearest_bias(values) != values):
                     raise population.refusal(
                         f"a {name} does not fit a mantissa of {self.bias_bits} bits and an "

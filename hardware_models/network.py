@@ -51,8 +51,8 @@ class Population:
             except ValueError:
                 problem = f"{name} has shape {np.shape(values)}, and the layer {self.shape}"
                 raise self.refusal(f"{problem}. Make them agree.") from None
-        if nonsense := self.neurons.problem():
-            raise self.refusal(f"{nonsense}. Check the file or the training that it came from.")
+        if defect := self.neurons.problem():
+            raise self.refusal(f"{defect}. Check the file or the training that it came from.")
 
     @property
     def size(self) -> int:
@@ -120,14 +120,7 @@ class Network:
         for projection in self.projections:
             self._check_projection(projection)
         object.__setattr__(self, "schedule", self._schedule())
-        for group in self.schedule:
-            sources = {each.source for name in group.names for each in self.into(name)}
-            if sources <= set(group.names):
-                raise group.populations[0].refusal("nothing leads to it. Connect or remove it.")
-        for group in self.schedule:
-            targets = {each.target for name in group.names for each in self.out_of(name)}
-            if targets <= set(group.names) and self.output not in group.populations:
-                raise group.populations[0].refusal("it leads to no output. Connect or remove it.")
+        self._check_connected()
 
     def __getitem__(self, name: str) -> Population:
         return self._by_name[name]
@@ -192,6 +185,16 @@ class Network:
                 "Make them agree."
             )
 
+    def _check_connected(self) -> None:
+        for group in self.schedule:
+            sources = {each.source for name in group.names for each in self.into(name)}
+            if sources <= set(group.names):
+                raise group.populations[0].refusal("nothing leads to it. Connect or remove it.")
+        for group in self.schedule:
+            targets = {each.target for name in group.names for each in self.out_of(name)}
+            if targets <= set(group.names) and self.output not in group.populations:
+                raise group.populations[0].refusal("it leads to no output. Connect or remove it.")
+
     def _schedule(self) -> tuple[Group, ...]:
         """Loops are the graph's strongly connected components."""
         number = {population.name: index for index, population in enumerate(self.populations)}
@@ -204,24 +207,23 @@ class Network:
         for source, target, _ in edges:
             links[source, target] = True
         component = csgraph.connected_components(links, connection="strong")[1].tolist()
+        undelayed = [(source, target) for source, target, delay in edges if not delay]
         try:
-            within_a_step = _in_order(
-                number.values(), [(a, b) for a, b, delay in edges if not delay]
-            )
+            within_a_step = _in_order(number.values(), undelayed)
         except CycleError as error:
             loop = " to ".join(f"'{self.populations[index].name}'" for index in error.args[1])
             raise TsslError(f"The loop from {loop} has no delay. Give it a step.") from None
-        pairs = [(component[source], component[target]) for source, target, _ in edges]
-        return tuple(
-            Group(
-                tuple(self.populations[i] for i in within_a_step if component[i] == label),
-                is_loop=(label, label) in pairs,
-            )
-            for label in _in_order(component, [(a, b) for a, b in pairs if a != b])
-        )
+        component_edges = [(component[source], component[target]) for source, target, _ in edges]
+        between = [(source, target) for source, target in component_edges if source != target]
+        groups = []
+        for label in _in_order(component, between):
+            members = tuple(self.populations[i] for i in within_a_step if component[i] == label)
+            groups.append(Group(members, is_loop=(label, label) in component_edges))
+        return tuple(groups)
 
 
 def _in_order(nodes: Iterable[int], edges: Iterable[tuple[int, int]]) -> list[int]:
+    """The nodes, with the source of each edge before its target."""
     sorter: TopologicalSorter[int] = TopologicalSorter({node: [] for node in nodes})
     for source, target in edges:
         sorter.add(target, source)

@@ -29,8 +29,8 @@ class Scheme:
             which is applied before rounding and changes none of its spikes.
         bias_corrections: For some populations, what is added to each channel's bias after that:
             to the one in the synaptic current if there is one.
-        fine_bias: The voltage's bias has all the chip's precision. Or else it has that of the
-            drive, which every target can load.
+        fine_bias: If True, the voltage's bias has the chip's full precision. If False, it is a
+            whole number of units of the drive, which every target can load.
         weight_offsets: For each projection, packed, the steps by which each weight lies off the
             nearest value. Empty if none does.
         layout: What the chip's compiler needs beyond the network, as plain data.
@@ -54,7 +54,7 @@ class Scheme:
                 raise TsslError(f"A scale is {scale}, so the file is damaged. Export it again.")
 
     def once_prepared(self) -> Scheme:
-        """For a network that is rounded already, and needs only its scales."""
+        """The scheme without gains, corrections and offsets, for a network that includes them."""
         return Scheme(
             self.arithmetic, self.scales, self.input_scale, self.weight_bits, layout=self.layout
         )

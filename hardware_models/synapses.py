@@ -147,4 +147,5 @@ class Synapses:
 
 
 def _window_sums(size: int, window: int) -> sparse.csr_matrix:
+    """The matrix that pools along one axis."""
     return sparse.csr_matrix(np.arange(size // window)[:, None] == np.arange(size) // window)

@@ -73,7 +73,8 @@ def as_yaml(content: Mapping[Any, Any], name: str) -> YamlFile:
         check_limit(f"{name}: the nesting", depth, MAX_NESTING, "Flatten it.")
         if isinstance(value, Mapping):
             return {str(key): plain(item, depth + 1) for key, item in value.items()}
-        value = value.tolist() if hasattr(value, "tolist") else value  # an array or a tensor
+        if hasattr(value, "tolist"):  # an array or a tensor
+            value = value.tolist()
         if isinstance(value, list | tuple):
             return [plain(item, depth + 1) for item in value]
         return None if value is None else str(value)
@@ -114,10 +115,14 @@ def _encoding(raw: bytes) -> str:
         return "utf-32-be"
     if raw[:2] == b"\xff\xfe" or raw[1:2] == b"\0":
         return "utf-16-le"
-    return "utf-16-be" if raw[:2] == b"\xfe\xff" or raw[:1] == b"\0" else "utf-8"
+    if raw[:2] == b"\xfe\xff" or raw[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-8"
 
 
 class _Expander:
+    """Turns YAML's nodes into plain data, with aliases and ``<<`` merges written out."""
+
     def __init__(self, file: YamlFile) -> None:
         self.file = file
         self.values = 0

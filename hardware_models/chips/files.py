@@ -16,7 +16,7 @@ from hardware_models.yaml_file import YamlFile, did_you_mean, read_yaml
 FORMAT_VERSION = 1
 CHIP_NAMES = tuple(sorted(path.stem for path in Path(__file__).parent.glob("*.yaml")))
 NOT_FIGURES = {"name", "family", "notes", "sources", "place_for"}
-# For each range, how the names of the figures end that it was found with.
+# A range holds only for the figures that it was measured with: those with these name endings.
 RANGES = {
     "cores_range": ("_per_core", "_overhead_bits", "_pooled_weights"),
     "latency_range": ("_seconds", "_zero_weights"),
@@ -56,7 +56,8 @@ def _read(path: Path) -> Chip:
     figures = set(families[family].model_fields) - NOT_FIGURES
     for key, endings in RANGES.items():
         if fields.get(key) and any(changed.endswith(endings) for changed in entries):
-            fields[key], fields["sources"][key] = None, f"Not known for the figures of {path.name}"
+            fields[key] = None
+            fields["sources"][key] = f"Not known for the figures of {path.name}"
     for key, entry in entries.items():
         if key not in figures:
             raise TsslError(
@@ -86,7 +87,7 @@ def _choice(file: YamlFile, key: str, value: object, choices: tuple[str, ...]) -
 
 
 def _figure(file: YamlFile, key: str, entry: Any) -> tuple[Any, str]:
-    """A figure is a bare value, or a mapping of ``value`` and ``source``."""
+    """The value and the source, from a bare value or a mapping of ``value`` and ``source``."""
     parts = {part.lower(): item for part, item in entry.items()} if isinstance(entry, dict) else {}
     if "value" not in parts:
         return entry, file.path.name
@@ -107,8 +108,9 @@ def _refusal(file: YamlFile, error: ValidationError) -> TsslError:
             "chip with a line such as 'based_on: loihi1'."
         )
     key, found, reason = str(problems[0]["loc"][0]), problems[0]["input"], problems[0]["msg"]
-    units = " Give a plain number in joules, seconds or watts, such as 23.6e-12."
-    hint = units if key.endswith(("_joules", "_seconds", "_watts")) else ""
+    hint = ""
     if key in RANGES:
         hint = " Give two factors, such as [0.5, 2]."
+    elif key.endswith(("_joules", "_seconds", "_watts")):
+        hint = " Give a plain number in joules, seconds or watts, such as 23.6e-12."
     return TsslError(f"{file.place(key)}: '{key}' is {found!r}. {reason}.{hint}")

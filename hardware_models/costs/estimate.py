@@ -52,20 +52,17 @@ class Estimate:
     @property
     def whole_chip_energy_joules(self) -> float:
         """What a power meter would show: idle cores draw their static power too."""
-        return self._dynamic_joules + self._whole_chip_watts * self.latency_seconds
+        return self._dynamic_joules + self._whole_chip_static_joules
 
     @property
     def expected(self) -> dict[str, Ends | None]:
-        """Between what a measurement of each figure should lie. None where nothing tells."""
+        """For each figure, the range in which a measurement should lie, or None if unknown."""
         chip, totals = self.placement.chip, self._totals(EVERY, EVERY)
         latency = _scaled(self.latency_seconds, chip.latency_range)
         overhead_joules = chip.overhead_watts * self.placement.chips * self.latency_seconds
         dynamic = _sum(_scaled(self._dynamic_joules, chip.dynamic_range), (0, overhead_joules))
-        whole_chip_joules = self._whole_chip_watts * self.latency_seconds
-        whole_chip, in_use = (
-            _scaled(joules, chip.static_range, chip.latency_range)
-            for joules in (whole_chip_joules, totals["static_joules"])
-        )
+        whole_chip = _scaled(self._whole_chip_static_joules, chip.static_range, chip.latency_range)
+        in_use = _scaled(totals["static_joules"], chip.static_range, chip.latency_range)
         period = _scaled(float(self._means["streamed_seconds"].sum()), chip.latency_range)
         return {
             "latency_seconds": latency,
@@ -102,7 +99,10 @@ class Estimate:
 
     @property
     def layers(self) -> list[Row]:
-        """With ``busy_seconds``, the time of the layer's slowest core. Layers work side by side."""
+        """The cores, counts and energy of each layer.
+
+        ``busy_seconds`` is the time of the layer's slowest core. Layers work side by side.
+        """
         busy = self._means["layer_seconds"].sum(axis=0).tolist()
         described = self.placement.to_dict()["layers"]
         return [
@@ -140,7 +140,7 @@ class Estimate:
             **self._totals(EVERY, EVERY),
             "latency_seconds": self.latency_seconds,
             "energy_delay_joule_seconds": float((joules * seconds).mean()),
-            "whole_chip_static_joules": self._whole_chip_watts * self.latency_seconds,
+            "whole_chip_static_joules": self._whole_chip_static_joules,
             "whole_chip_energy_joules": self.whole_chip_energy_joules,
             "pipeline_fill_steps": self.fill_steps,
             "pipeline_fill_seconds": float(self._means["seconds"][: self.fill_steps].sum()),
@@ -178,12 +178,19 @@ class Estimate:
     def _whole_chip_watts(self) -> float:
         return self.placement.chips * self.placement.chip.static_watts
 
+    @property
+    def _whole_chip_static_joules(self) -> float:
+        return self._whole_chip_watts * self.latency_seconds
+
     def _totals(self, steps: slice, columns: slice) -> Row:
+        """Energies and counts over some steps and some columns: the cores, then the input port."""
+
         def total(name: str) -> float:
             return float(self._means[name][steps, columns].sum())
 
         parts = {f"{part}_joules": total(part) for part in ENERGY_PARTS}
-        share = len(range(self.placement.cores)[columns]) / self.placement.cores
+        chosen_cores = range(self.placement.cores)[columns]  # the port draws no static power
+        share = len(chosen_cores) / self.placement.cores
         static = float(self._means["static_joules"][steps].sum()) * share
         dynamic = sum(parts.values())
         return {
@@ -196,10 +203,13 @@ class Estimate:
 
     def _std(self, squares: str, step: int, mean: float) -> float:
         variance = self._means[squares][step] - mean**2
-        return float(np.sqrt(variance)) if variance > 1e-12 * mean**2 else 0.0  # else rounding
+        if variance > 1e-12 * mean**2:  # anything smaller is rounding error
+            return float(np.sqrt(variance))
+        return 0.0
 
 
 def _scaled(value: float, *ranges: Ends | None) -> Ends | None:
+    """The value times all the low factors, and times all the high. None if a range is unknown."""
     low = high = value
     for factors in ranges:
         if factors is None:

@@ -104,31 +104,31 @@ class Ledger:
         self._by_sample: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def add(self, events: Events) -> None:
-        alone, streamed = (price(each, self.placement) for each in (events.alone, events.streamed))
+        alone = price(events.alone, self.placement)
+        streamed = price(events.streamed, self.placement)
         joules, seconds = alone.step_joules, alone.step_seconds
         self.samples += seconds.shape[1]
         self.fill_steps = events.fill_steps
-        groups = [*self.placement.spans, slice(-1, None)]
-        slowest = [alone.busy_seconds[..., span].max(axis=2) for span in groups]
-        nothing = np.zeros(alone.busy_seconds.shape)
-        for name, values in [
-            *((name, nothing) for name in COUNT_NAMES),
-            *(
-                (REPORTED_AS[op], values)
-                for op, values in events.alone.items()
-                if op in REPORTED_AS
-            ),
-            *alone.dynamic_joules.items(),
-            ("busy_seconds", alone.busy_seconds),
-            ("layer_seconds", np.stack(slowest, axis=2)),
-            ("static_joules", alone.static_joules),
-            ("seconds", seconds),
-            ("seconds_squared", seconds**2),
-            ("joules_squared", joules**2),
-            ("streamed_joules", streamed.step_joules),
-            ("streamed_seconds", streamed.step_seconds),
-        ]:
-            self._sums[name] += values.sum(axis=1)
+        for name in COUNT_NAMES:  # a count that this chip lacks is reported as 0
+            self._add_samples(name, np.zeros(alone.busy_seconds.shape))
+        for operation, counts in events.alone.items():
+            if operation in REPORTED_AS:
+                self._add_samples(REPORTED_AS[operation], counts)
+        layers_and_port = [*self.placement.spans, slice(-1, None)]
+        slowest = [alone.busy_seconds[..., span].max(axis=2) for span in layers_and_port]
+        costs = {
+            **alone.dynamic_joules,
+            "busy_seconds": alone.busy_seconds,
+            "layer_seconds": np.stack(slowest, axis=2),
+            "static_joules": alone.static_joules,
+            "seconds": seconds,
+            "seconds_squared": seconds**2,
+            "joules_squared": joules**2,
+            "streamed_joules": streamed.step_joules,
+            "streamed_seconds": streamed.step_seconds,
+        }
+        for name, values in costs.items():
+            self._add_samples(name, values)
         self._by_sample["energy_joules"].append(joules.sum(axis=0))
         self._by_sample["latency_seconds"].append(seconds.sum(axis=0))
 
@@ -138,3 +138,7 @@ class Ledger:
 
     def by_sample(self) -> dict[str, np.ndarray]:
         return {name: np.concatenate(parts) for name, parts in self._by_sample.items()}
+
+    def _add_samples(self, name: str, values: np.ndarray) -> None:
+        """Add ``(steps, batch, ...)`` to a running sum over samples."""
+        self._sums[name] += values.sum(axis=1)

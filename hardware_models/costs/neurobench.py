@@ -16,7 +16,12 @@ from hardware_models.synapses import Synapses
 
 
 class WeightUse:
-    """How many weights each source of a connection meets: the non-zero ones, and all."""
+    """The weights of one projection, and the operations that they cause.
+
+    Attributes:
+        effective: For each source neuron, the non-zero weights that one of its spikes meets.
+        dense: The operations of one step, if no input and no weight were zero.
+    """
 
     def __init__(self, synapses: Synapses) -> None:
         self.weights = synapses.weight.size
@@ -26,6 +31,7 @@ class WeightUse:
 
 
 def _fan_out(synapses: Synapses, counted: np.ndarray) -> np.ndarray:
+    """For each source neuron, its synapses whose weights the mask ``counted`` marks."""
     totals = counted.sum(axis=0, dtype=np.int64)
     if synapses.is_conv:
         totals = _offsets_met(synapses, 0) @ totals @ _offsets_met(synapses, 1).T

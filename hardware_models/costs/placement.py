@@ -63,7 +63,10 @@ class Placement:
 
     @property
     def expected_cores(self) -> tuple[int, int] | None:
-        """How few and how many the maker's compiler may take. It does not place for latency."""
+        """The fewest and the most cores that the maker's compiler may take.
+
+        None if that is unknown, or when placing for latency, which that compiler does not do.
+        """
         if self.chip.cores_range is None or self.chip.place_for != "cores":
             return None
         low, high = self.chip.cores_range
@@ -75,7 +78,7 @@ class Placement:
 
     @property
     def static_watts(self) -> float:
-        """The share of the chip's that falls on the cores in use."""
+        """The share of the chip's static power that falls on the cores in use."""
         return self.chip.static_watts * self.cores / self.chip.cores
 
     @property

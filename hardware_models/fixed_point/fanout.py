@@ -14,11 +14,14 @@ import numpy as np
 from hardware_models.fixed_point.lanes import LANES
 from hardware_models.synapses import Shape, Synapses
 
-Run = tuple[int, int, int]
+Run = tuple[int, int, int]  # first neuron, first weight, length
+Tap = tuple[int, int]  # output position, kernel offset
 
 
 class Fanout(NamedTuple):
-    """A dense matrix is the case of one site, with a channel for each source.
+    """One projection's weights, listed by site, which is a pixel of the pooled source.
+
+    A dense matrix is the case of one site, with a channel for each source.
 
     Attributes:
         weights: int16, with spare lanes at the end.
@@ -77,6 +80,7 @@ def _matrix_runs(by_source: np.ndarray) -> tuple[np.ndarray, list[list[Run]]]:
 
 
 def _cut(neuron: int, weight: int, length: int) -> list[Run]:
+    """A stretch of any length as runs of at most ``LANES``."""
     return [(neuron + i, weight + i, min(length - i, LANES)) for i in range(0, length, LANES)]
 
 
@@ -87,25 +91,27 @@ def _kernel_runs(synapses: Synapses) -> tuple[np.ndarray, list[list[Run]]]:
     order = sorted(range(kernel_columns), key=lambda x: (x % synapses.stride[1], -x))
     weights = synapses.weight[..., order].transpose(1, 2, 3, 0)
     column_taps = _taps(synapses, 1, kernel_columns)
-    sites = [
-        [
-            (
-                (row * output_columns + across[0][0]) * channels,
-                (kernel_row * kernel_columns + order.index(across[0][1])) * channels,
-                len(across) * channels,
-            )
-            for row, kernel_row in (down if across else ())
-        ]
-        for down in _taps(synapses, 0, kernel_rows)
-        for across in column_taps
-    ]
-    pieces = [[piece for run in site for piece in _cut(*run)] for site in sites]
-    return weights.reshape(len(weights), -1), pieces
+
+    def runs_of(down: list[Tap], across: list[Tap]) -> list[Run]:
+        """One source pixel reaches a stretch of neighbouring neurons in each of some rows."""
+        if not across:
+            return []
+        column, kernel_column = across[0]
+        runs = []
+        for row, kernel_row in down:
+            first_neuron = (row * output_columns + column) * channels
+            first_weight = (kernel_row * kernel_columns + order.index(kernel_column)) * channels
+            runs += _cut(first_neuron, first_weight, len(across) * channels)
+        return runs
+
+    row_taps = _taps(synapses, 0, kernel_rows)
+    sites = [runs_of(down, across) for down in row_taps for across in column_taps]
+    return weights.reshape(len(weights), -1), sites
 
 
-def _taps(synapses: Synapses, axis: int, kernel: int) -> list[list[tuple[int, int]]]:
+def _taps(synapses: Synapses, axis: int, kernel: int) -> list[list[Tap]]:
     """For each source position on an axis, the output positions it reaches and by which offset."""
-    taps: list[list[tuple[int, int]]] = [[] for _ in range(synapses.pooled_shape[1 + axis])]
+    taps: list[list[Tap]] = [[] for _ in range(synapses.pooled_shape[1 + axis])]
     for output, offset in np.ndindex(synapses.output_shape[1 + axis], kernel):
         source = output * synapses.stride[axis] - synapses.padding[axis] + offset
         if 0 <= source < len(taps):

@@ -28,7 +28,8 @@ def pack_group(
 ) -> PackedGroup:
     """``offsets`` says where each source starts. Unless ``bounded``, no readout is ever reset."""
     offset = offsets[group.names[0]]
-    populations, projections = [], list[Projection]()
+    populations = []
+    projections: list[Projection] = []
     for population in group.populations:
         start, first = offsets[population.name] - offset, len(projections)
         projections += network.into(population.name)

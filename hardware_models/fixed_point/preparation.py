@@ -43,9 +43,9 @@ def _with_bias_corrections(network: Network, corrections: Mapping[str, Sequence[
     def corrected(population: Population) -> Population:
         if population.name not in corrections:
             return population
-        neurons, axes = population.neurons, len(population.shape)
+        neurons = population.neurons
         place = "current_bias" if np.any(neurons.current_bias) else "bias"
-        added = np.array(corrections[population.name], np.float32).reshape(-1, *[1] * (axes - 1))
+        added = _by_channel(corrections[population.name], len(population.shape))
         changes: dict[str, Any] = {place: np.float32(getattr(neurons, place)) + added}
         return replace(population, neurons=replace(neurons, **changes))
 
@@ -55,13 +55,10 @@ def _with_bias_corrections(network: Network, corrections: Mapping[str, Sequence[
 def with_channel_gains(network: Network, gains: Mapping[str, Sequence[float]]) -> Network:
     """Each named population with its voltages in another unit for each channel."""
 
-    def by_channel(name: str, axes: int) -> np.ndarray:
-        return np.array(gains[name], np.float32).reshape(-1, *[1] * (axes - 1))
-
     def scaled_neurons(population: Population) -> Population:
         if population.name not in gains:
             return population
-        gain = by_channel(population.name, len(population.shape)).astype(float)
+        gain = _by_channel(gains[population.name], len(population.shape)).astype(float)
         values = population.neurons.parameters()
         changes: dict[str, Any] = {name: values[name] * gain for name in VOLTAGES if name in values}
         return replace(population, neurons=replace(population.neurons, **changes))
@@ -70,10 +67,14 @@ def with_channel_gains(network: Network, gains: Mapping[str, Sequence[float]]) -
         if projection.target not in gains:
             return projection
         synapses = projection.synapses
-        weight = synapses.weight * by_channel(projection.target, synapses.weight.ndim)
+        weight = synapses.weight * _by_channel(gains[projection.target], synapses.weight.ndim)
         return replace(projection, synapses=synapses.with_weight(weight))
 
     populations = tuple(map(scaled_neurons, network.populations))
-    return Network(
-        network.input_shape, populations, tuple(map(scaled_weights, network.projections))
-    )
+    projections = tuple(map(scaled_weights, network.projections))
+    return Network(network.input_shape, populations, projections)
+
+
+def _by_channel(values: Sequence[float], axes: int) -> np.ndarray:
+    """One value for each channel, shaped to broadcast along the first of so many axes."""
+    return np.array(values, np.float32).reshape(-1, *[1] * (axes - 1))

@@ -93,7 +93,7 @@ def restore(network: Network, scheme: Scheme, formats: FixedPoint) -> Quantized:
 
 
 def round_weights(weight: np.ndarray, gain: float, bits: int, formats: FixedPoint) -> np.ndarray:
-    """In float32, as training for the chip does it."""
+    """The chip's nearest weights to ``weight * gain``, computed in float32 as in training."""
     top = 2 ** (bits - 1)
     with np.errstate(over="ignore"):
         levels = np.rint(weight.astype(np.float32) * np.float32(gain / formats.weight_step))
@@ -139,8 +139,9 @@ def round_neurons(
         bias = unit * whole(np.float32(neurons.bias) * np.float32(scale), -limit, limit)  # type: ignore[arg-type]
     else:
         bias = finest_bias(neurons.bias)
-    # In integers, `>=` is `>` with a threshold that is lower by one.
-    threshold = np.rint(neurons.threshold * scale) - int(neurons.fires_at_threshold)
+    threshold = np.rint(neurons.threshold * scale)
+    if neurons.fires_at_threshold:  # in integers, `>=` is `>` with a threshold that is lower by one
+        threshold = threshold - 1
     lowest_spacing = 1 if neurons.most_spikes > 1 else 0
     lowest_threshold = lowest_spacing if neurons.reset_by is None else 0
     # A voltage that leaks at all still leaks afterwards.

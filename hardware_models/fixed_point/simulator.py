@@ -35,13 +35,13 @@ class _PackedNetwork:
         self._widths = Widths(formats.decay_bits, formats.input_shift, limit)
         self._offsets: dict[Source, int] = {INPUT: 0}
         start = 0
-        for group in network.schedule:
-            for population in group.populations:
-                self._offsets[population.name], start = start, start + population.size
+        for population in network.step_order:
+            self._offsets[population.name] = start
+            start += population.size
         self._packed = [
             pack_group(network, group, self._offsets, limit, bounded) for group in network.schedule
         ]
-        self._gains = {each: each.synapses.largest_sum() for each in network.projections}
+        self._largest_sums = {each: each.synapses.largest_sum() for each in network.projections}
         self._most_spikes = {each.name: each.neurons.most_spikes for each in network.populations}
 
     def _output_type(self, population: Population) -> type:
@@ -56,14 +56,15 @@ class _PackedNetwork:
 
     def _no_drive(self, group: Group, largest_input: int) -> np.ndarray:
         """Zeros of the type to sum in. 32 bits are twice as fast, where they cannot overflow."""
-        size, largest_drive = 0, 0
+        largest_drive = 0
         for population in group.populations:
             bound = 0
             for projection in self.network.into(population.name):
                 source = projection.source
                 most = largest_input if source is INPUT else self._most_spikes[source]
-                bound += self._gains[projection] * most
-            size, largest_drive = size + population.size, max(largest_drive, bound)
+                bound += self._largest_sums[projection] * most
+            largest_drive = max(largest_drive, bound)
+        size = sum(population.size for population in group.populations)
         return np.zeros(size + LANES, np.int32 if largest_drive < 2**31 else np.int64)
 
     def _by_population(
@@ -115,7 +116,8 @@ class NativeSimulator(_PackedNetwork):
         """For each population, its spikes and its voltages after the reset."""
         self._check(inputs, n_steps)
         names = [population.name for population in self.network.populations]
-        return {each.name: (z, v) for each, z, v in self._run(inputs, n_steps, names)}
+        results = self._run(inputs, n_steps, names)
+        return {each.name: (spikes, voltages) for each, spikes, voltages in results}
 
     def _run(
         self, inputs: np.ndarray, n_steps: int, probed: Collection[str]
@@ -150,7 +152,8 @@ class NativeStream(_PackedNetwork):
         spikes = np.concatenate(
             [self._past_spikes, np.empty((len(inputs), network.size), np.int16)]
         )
-        largest_input, outputs = _largest(sources), dict[str, np.ndarray]()
+        largest_input = _largest(sources)
+        outputs: dict[str, np.ndarray] = {}
         for group, packed, state in zip(network.schedule, self._packed, self._states, strict=True):
             no_drive = self._no_drive(group, largest_input)
             voltages = np.empty((len(spikes), packed.size), np.int64)

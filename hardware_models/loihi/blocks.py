@@ -49,7 +49,7 @@ class Blocks:
         return np.ravel_multi_index(np.ix_(*parts), self.splits).ravel()
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """From ``(..., neurons)`` to ``(..., blocks)``."""
+        """The sum over each block: from ``(..., neurons)`` to ``(..., blocks)``."""
         leading = values.shape[:-1]
         values = values.reshape(*leading, *self.shape)
         for axis in range(3):
@@ -162,6 +162,7 @@ class Reach:
             return np.outer(self.blocks.sizes(axis), kept)
         # Output o sees pooled pixel p if 0 <= p + padding - o * stride < kernel.
         padded, stride = pooled + synapses.padding[axis - 1], synapses.stride[axis - 1]
-        first, stop = (padded - synapses.weight.shape[axis + 1]) // stride + 1, padded // stride + 1
+        first = (padded - synapses.weight.shape[axis + 1]) // stride + 1
+        stop = padded // stride + 1
         edges = self.blocks.edges(axis)[:, None]
         return (np.minimum(stop, edges[1:]) - np.maximum(first, edges[:-1])).clip(0) * kept

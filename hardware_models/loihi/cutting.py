@@ -47,10 +47,10 @@ class Cutter:
                 raise DoesNotFitError("\n".join([heading, *problems]))
 
     def usage(self, population: Population, blocks: Blocks) -> Usage:
+        """For each resource, how much of it the core of each block uses."""
         reaches = [Reach(each.synapses, blocks) for each in self.network.into(population.name)]
-        words = sum(
-            _divide_up(x.weights * self._stored_bits(x.synapses), WORD_BITS) for x in reaches
-        )
+        bits = [reach.weights * self._stored_bits(reach.synapses) for reach in reaches]
+        words = sum(_divide_up(each, WORD_BITS) for each in bits)
         return {
             "neurons": blocks.neurons,
             "synapse_bytes": np.asarray(words) * (WORD_BITS // 8),
@@ -63,7 +63,7 @@ class Cutter:
         return blocks is not None and not self._exceeded(self.usage(population, blocks))
 
     def _stored_bits(self, synapses: Synapses) -> int:
-        """The memory that one of these weights takes."""
+        """The bits of a core's memory that one of these weights takes."""
         bits = declared_weight_bits(synapses, self.weight_bits)
         if not synapses.is_conv:
             bits += self.chip.dense_overhead_bits
@@ -86,12 +86,11 @@ class Cutter:
         if self._targets(population, None).max() > (self.chip.output_axons_per_core or math.inf):
             return None
         for _, equally_many in itertools.groupby(self.candidates(population), key=len):
-            cuts = [(blocks, self.usage(population, blocks)) for blocks in equally_many]
-            axons = {
-                blocks: usage["input_axons"].sum()
-                for blocks, usage in cuts
-                if not self._exceeded(usage)
-            }
+            axons = {}
+            for blocks in equally_many:
+                usage = self.usage(population, blocks)
+                if not self._exceeded(usage):
+                    axons[blocks] = usage["input_axons"].sum()
             if axons:
                 return min(axons, key=axons.__getitem__)
         return None
@@ -128,7 +127,8 @@ class Cutter:
 
     def _explain_misfit(self, population: Population) -> str:
         usage = self._one_each(population)
-        resource = next(iter(self._exceeded(usage)), "output_axons")
+        exceeded = self._exceeded(usage)
+        resource = exceeded[0] if exceeded else "output_axons"
         return (
             f"Layer '{population.name}': one neuron needs {usage[resource].max():,} "
             f"{resource.replace('_', ' ')}, and a core has {core_limit(self.chip, resource):,}. "

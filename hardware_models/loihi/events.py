@@ -31,7 +31,7 @@ BIAS_BYTES = (LOIHI.bias_bits + LOIHI.bias_exponent_bits) // 8
 
 @dataclass(frozen=True)
 class _Cores:
-    """Of the input or a population: its blocks, their tiles, and their columns in the counts."""
+    """Where the input or a population lies. ``span`` gives its columns in the counts."""
 
     blocks: Blocks
     tiles: np.ndarray
@@ -67,8 +67,9 @@ class _Route:
             events = self.reach.nonzero_events(fired)
         counts["message_in"][steps, :, self.target.span] += messages
         counts[self.reach.event][steps, :, self.target.span] += events
-        for operation, each in self.spike_costs.items():
-            counts[operation][steps, :, self.source.span] += self.source.blocks.total(fired * each)
+        for operation, per_spike in self.spike_costs.items():
+            by_core = self.source.blocks.total(fired * per_spike)
+            counts[operation][steps, :, self.source.span] += by_core
 
 
 class EventCounter:
@@ -88,15 +89,16 @@ class EventCounter:
             placement.blocks, placement.layers, placement.spans, strict=True
         ):
             self._cores[layer.name] = _Cores(blocks, layer.tiles, span)
-        cores, skips_zeros = self._cores, placement.chip.skips_zero_weights
-        self._routes = [
-            (x.source, _Route(x.synapses, cores[x.source], cores[x.target], skips_zeros))
-            for x in network.projections
-        ]
-        self._neurons = np.concatenate([*(blocks.neurons for blocks in placement.blocks), [0]])
+        self._routes: list[tuple[Source, _Route]] = []
+        for projection in network.projections:
+            source, target = self._cores[projection.source], self._cores[projection.target]
+            route = _Route(projection.synapses, source, target, placement.chip.skips_zero_weights)
+            self._routes.append((projection.source, route))
+        by_layer = [blocks.neurons for blocks in placement.blocks]
+        self._neurons = np.concatenate([*by_layer, [0]])  # the input's port has none
 
     def count(self, inputs: np.ndarray) -> Events:
-        """Also adds the batch to ``workload``."""
+        """The events of a batch, which is also added to ``workload``."""
         interval, batch, lag = self.interval, inputs.shape[1], max(self.lags.values())
         if interval > self.n_steps:
             inputs = pad_with_silence(inputs, self.n_steps, interval)
@@ -107,7 +109,8 @@ class EventCounter:
         for name, (spikes, voltages) in self._simulator.probe(inputs, interval).items():
             own, steps = self._cores[name], self._steps_of(name)
             sent[name] = spikes.reshape(interval, batch, -1)
-            fired, charged = sent[name] != 0, (voltages != 0).reshape(interval, batch, -1)
+            fired = sent[name] != 0
+            charged = (voltages != 0).reshape(interval, batch, -1)
             active = fired | charged
             active[1:] |= charged[:-1]
             counts["spike"][steps, :, own.span] = own.blocks.total(fired)
@@ -135,7 +138,7 @@ def _footprint_bytes(quantized: Quantized) -> int:
     for population in network.populations:
         neurons = population.neurons
         weights = sum(each.synapses.weight.size for each in network.into(population.name))
-        biases = sum(bool(np.any(bias)) for bias in (neurons.bias, neurons.current_bias))
+        biases = [bias for bias in (neurons.bias, neurons.current_bias) if np.any(bias)]
         total += math.ceil(weights * quantized.scheme.weight_bits / 8)
-        total += population.size * (STATE_BYTES + BIAS_BYTES * biases)
+        total += population.size * (STATE_BYTES + BIAS_BYTES * len(biases))
     return total

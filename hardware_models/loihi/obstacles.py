@@ -33,7 +33,8 @@ def obstacles(network: Network, scheme: Scheme, n_steps: int) -> dict[str, str]:
 
 
 def _reset_interval(interval: int) -> str:
-    padded, sentences = next_power_of_two(interval), []
+    padded = next_power_of_two(interval)
+    sentences = []
     if padded != interval:
         sentences.append(
             f"The reset interval is {interval:,} steps, and Loihi 2 needs a power of two. Export "
@@ -49,7 +50,8 @@ def _reset_interval(interval: int) -> str:
 
 
 def _cpu_processes(network: Network) -> str:
-    lags, processes = pipeline_lags(network), []
+    lags = pipeline_lags(network)
+    processes = []
     if gated := [str(each) for each in network.projections if needs_gate(each, lags)]:
         processes.append(f"SampleGate, for the delayed spikes {' and '.join(gated)}")
     last = network.output.neurons

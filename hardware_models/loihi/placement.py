@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -34,7 +33,8 @@ def place(
         DoesNotFitError: Names each layer of which a single neuron is too much for a core, or a
             loop that is too short for the chip.
     """
-    lags, cutter = pipeline_lags(network), Cutter(network, chip, weight_bits)
+    lags = pipeline_lags(network)
+    cutter = Cutter(network, chip, weight_bits)
     cutter.cut_all()
     if chip.place_for == "latency":
         spread(cutter, graded_input)
@@ -50,7 +50,11 @@ def place(
 
 
 def _snake(cores: int, chip: LoihiChip) -> np.ndarray:
-    """Up one column and down the next, on into the next chip, so each tile touches the last."""
+    """The tile of each core, as column and row.
+
+    The path goes up one column and down the next, on into the next chip, so that each tile touches
+    the one before.
+    """
     column, row = np.divmod(np.arange(cores) // chip.cores_per_tile, chip.mesh_rows)
     return np.stack([column, np.where(column % 2, chip.mesh_rows - 1 - row, row)], axis=1)
 
@@ -75,7 +79,8 @@ def _missing_features(
                 f"that, and {chip.name} has no programmable one."
             )
     for projection in network.projections:
-        if (delay := extra_delay(projection, lags)) > (chip.max_delay_steps or math.inf):
+        delay = extra_delay(projection, lags)
+        if chip.max_delay_steps is not None and delay > chip.max_delay_steps:
             yield (
                 f"The projection {projection} needs a delay of {delay:,} steps, and {chip.name} "
                 f"holds {chip.max_delay_steps:,}."

@@ -15,7 +15,7 @@ from hardware_models.loihi.cutting import Cutter
 from hardware_models.network import INPUT, Population, Source
 
 ASSUMED_RATE = 0.1  # spikes of a neuron in a step. Graded input is sent at every step.
-LEAST_GAIN = 0.02  # of a time, for more cores to be worth it
+LEAST_GAIN = 0.02  # the share of the time that more cores must save to be worth it
 
 
 def spread(cutter: Cutter, graded_input: bool) -> None:
@@ -45,14 +45,15 @@ class _Timer:
     """The times of a step with the cutter's present cuts."""
 
     def __init__(self, cutter: Cutter, graded_input: bool) -> None:
-        self.cutter, self.input_rate = cutter, 1.0 if graded_input else ASSUMED_RATE
+        self.cutter = cutter
+        self.input_rate = 1.0 if graded_input else ASSUMED_RATE
 
     @property
     def cores(self) -> int:
         return sum(map(len, self.cutter.cuts.values()))
 
     def busy_seconds(self, population: Population) -> float:
-        """Of the population's slowest core."""
+        """The time that the population's slowest core takes for a step."""
         cutter, blocks = self.cutter, self.cutter.cuts[population.name]
         counts = {
             "neuron_update": blocks.neurons,
@@ -63,11 +64,13 @@ class _Timer:
         for projection in cutter.network.into(population.name):
             reach = Reach(projection.synapses, blocks)
             fired = np.full(math.prod(reach.source_shape), self._rate(projection.source))
-            for name, count in zip(("message_in", reach.event), reach.arrivals(fired), strict=True):
-                counts[name] = counts.get(name, 0) + count
+            messages, events = reach.arrivals(fired)
+            counts["message_in"] = counts.get("message_in", 0) + messages
+            counts[reach.event] = counts.get(reach.event, 0) + events
         return float(cutter.chip.busy_seconds(counts).max())
 
     def input_seconds(self) -> float:
+        """The time that the port takes to send one step of input."""
         cutter = self.cutter
         messages = sum(
             int(Reach(each.synapses, cutter.cuts[each.target]).targets.sum())
@@ -82,7 +85,8 @@ class _Timer:
 def _faster_cut(timer: _Timer, population: Population, spare_cores: int) -> Blocks | None:
     """The fastest of the cuts with the fewest cores that gain anything and keep every limit."""
     cutter, name = timer.cutter, population.name
-    present, to_beat = cutter.cuts[name], (1 - LEAST_GAIN) * timer.busy_seconds(population)
+    present = cutter.cuts[name]
+    seconds_to_beat = (1 - LEAST_GAIN) * timer.busy_seconds(population)
     sources = [cutter.network[x.source] for x in cutter.network.into(name) if x.source is not INPUT]
     faster: dict[Blocks, float] = {}
     for cores, equally_many in itertools.groupby(cutter.candidates(population), key=len):
@@ -91,7 +95,7 @@ def _faster_cut(timer: _Timer, population: Population, spare_cores: int) -> Bloc
         for blocks in equally_many:
             cutter.cuts[name] = blocks
             seconds = timer.busy_seconds(population)
-            if seconds < to_beat and all(map(cutter.is_placed, [population, *sources])):
+            if seconds < seconds_to_beat and all(map(cutter.is_placed, [population, *sources])):
                 faster[blocks] = seconds
     cutter.cuts[name] = present
     return min(faster, key=faster.__getitem__, default=None)

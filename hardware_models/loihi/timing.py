@@ -69,6 +69,7 @@ def pad_with_silence(inputs: np.ndarray, n_steps: int, interval: int) -> np.ndar
 
 
 def _loop_behind(name: Source, slowest: dict[Source, Projection]) -> list[Projection]:
+    """The loop that is met by following each population's slowest input back from ``name``."""
     path: list[Projection] = []
     while slowest[name] not in path:
         path.append(slowest[name])

@@ -87,10 +87,12 @@ class CompiledNetwork:
         return Simulator(self.cores)
 
     def _lines(self, inputs: np.ndarray) -> np.ndarray:
+        """The input as ``(steps, batch, input lines)``, with a single step held for all."""
         flat = inputs.reshape(*inputs.shape[:2], -1)
         return np.broadcast_to(flat, (self.n_steps, *flat.shape[1:]))
 
     def _steps_of(self, depth: int, ticks: np.ndarray) -> np.ndarray:
+        """A layer's spikes by step, from ``(ticks, batch, n)`` that starts with its neurons."""
         layer = self.layers[depth]
         steps = ticks[depth : depth + self.n_steps, :, : len(layer.neurons)]
         return steps.reshape(self.n_steps, -1, *layer.shape)

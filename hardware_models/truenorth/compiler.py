@@ -33,10 +33,10 @@ class _Stage:
 
     def axons(self, first_core: int = 0) -> np.ndarray:
         """Rows of (source, core, axon)."""
-        rows = [
-            np.stack(np.broadcast_arrays(core.axons // SIGNS, number, range(len(core.axons))), 1)
-            for number, core in enumerate(self.cores, first_core)
-        ]
+        rows = []
+        for number, core in enumerate(self.cores, first_core):
+            sources, count = core.axons // SIGNS, len(core.axons)
+            rows.append(np.stack([sources, np.full(count, number), np.arange(count)], axis=1))
         return np.concatenate(rows).astype(np.intp)
 
 
@@ -52,6 +52,7 @@ def compile_program(program: Program) -> CompiledNetwork:
     ]
     targets.append(np.stack(np.broadcast_arrays(OUTPUT_BUS, stages[-1].slots), axis=1))
     target_core, target_axon = np.concatenate(targets).T
+    # Hidden neurons that nothing listens to get lines of the bus after those of the last layer.
     unheard = np.flatnonzero(target_core[: first_neuron[-2]] == OUTPUT_BUS)
     n_outputs = len(stages[-1].slots)
     target_axon[unheard] = n_outputs + np.arange(len(unheard))
@@ -137,6 +138,7 @@ def _neuron_settings(
     threshold, start = (own_threshold, -1) if linear else (own_threshold + 1, 0)
 
     connected = [stage.needs[:, kind::SIGNS].getnnz(axis=1) for kind in range(SIGNS)]
+    # The most that the synapses can add to a potential in one step, and take from it.
     rise, fall = (np.stack(connected, axis=1).astype(np.int64) * np.abs(stage.weights)).T
     out_of_reach = n_steps * fall + (n_steps + depth) * np.abs(leak) + 1
     peak = threshold + (n_steps if linear else 1) * (rise + leak.clip(min=0))
@@ -177,7 +179,10 @@ def _crossbars(stage: _Stage, profile: Profile) -> np.ndarray:
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
-    return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, length - values.shape[-1])])
+    """With zeros appended along the last axis, up to ``length``."""
+    margins = [(0, 0)] * values.ndim
+    margins[-1] = (0, length - values.shape[-1])
+    return np.pad(values, margins)
 
 
 def _positions(count: int, profile: Profile) -> np.ndarray:

@@ -15,7 +15,7 @@ OUTPUT_BUS = -1
 
 
 class Reset(IntEnum):
-    """Cassidy's ``gamma``."""
+    """What a spike does to the potential: ``gamma`` in Cassidy's model of the neuron."""
 
     NORMAL = 0
     LINEAR = 1
@@ -149,7 +149,7 @@ class Cores:
         for name, (low, high) in ranges.items():
             _check_range(f"The {name} of neuron", getattr(neurons, name), low, high)
         magnitude = np.abs(neurons.reset_potential)
-        off_grid = np.flatnonzero(magnitude & (magnitude + 1))
+        off_grid = np.flatnonzero(magnitude & (magnitude + 1))  # 0 only for 2**n - 1
         if len(off_grid) and not profile.any_reset_potential:
             raise _refusal(
                 f"The reset_potential of neuron {off_grid[0]} is "
@@ -159,8 +159,9 @@ class Cores:
 
     def _check_routes(self) -> None:
         profile, neurons = self.profile, self.neurons
-        leaves = neurons.target_core == OUTPUT_BUS
-        axons, lines = neurons.target_axon * ~leaves, neurons.target_axon * leaves
+        to_bus = neurons.target_core == OUTPUT_BUS
+        axons = np.where(to_bus, 0, neurons.target_axon)
+        lines = np.where(to_bus, neurons.target_axon, 0)
         _check_range("The target_axon of neuron", axons, 0, profile.axons - 1)
         _check_range("The output line of neuron", lines, 0, self.n_outputs - 1)
         reach = profile.reach_cores

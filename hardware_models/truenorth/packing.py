@@ -66,17 +66,17 @@ def pack(
     """
     cores = [PackedCore()]
     for siblings in _siblings(layer, groups):
-        waiting, axons = siblings.repeat(copies[siblings]), np.unique(needs[siblings].indices)
+        waiting = siblings.repeat(copies[siblings])
+        axons = np.unique(needs[siblings].indices)
         if len(axons) > profile.axons:
             raise TsslError(
                 f"Layer '{layer.name}': a group of neurons needs {len(axons):,} axons, and a core "
                 f"has {profile.axons}. Train the model with --target truenorth."
             )
-        room = profile.neurons - len(cores[-1].neurons)
-        splits = len(waiting) > room and not fed_by_host
-        if len(cores[-1].neurons) and (
-            splits or len(np.union1d(cores[-1].axons, axons)) > profile.axons
-        ):
+        last = cores[-1]
+        would_split = not fed_by_host and len(last.neurons) + len(waiting) > profile.neurons
+        lacks_axons = len(np.union1d(last.axons, axons)) > profile.axons
+        if len(last.neurons) and (would_split or lacks_axons):
             cores.append(PackedCore())
         while len(waiting):
             if len(cores[-1].neurons) == profile.neurons:

@@ -15,13 +15,16 @@ from hardware_models.quantized import Quantized, Scheme
 from hardware_models.truenorth.profile import Profile
 
 NAME = "truenorth"
-EXACT_FLOAT32 = 2**24
+EXACT_FLOAT32 = 2**24  # float32 holds every integer up to here
 _OWN_FEATURES = ("thresholds by neuron", "reset by subtraction")
 
 
 def integrate_and_fire(threshold: Parameter, leak: Parameter, *, subtract: bool) -> Neurons:
     """TrueNorth's neuron has no current and no decay. Its additive leak is the bias."""
-    return Neurons(0, 1, threshold, bias=leak, reset_by=threshold if subtract else None)
+    reset_by = threshold if subtract else None
+    return Neurons(
+        current_keep=0, voltage_keep=1, threshold=threshold, bias=leak, reset_by=reset_by
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ def check_chain(network: Network) -> None:
 
 
 def in_whole_numbers(network: Network) -> Network:
-    """A network that was read as floats, in the integers that those must be."""
+    """A network that was read as floats, as int32. A value that is no whole number is refused."""
 
     def whole(name: str, what: str, values: Parameter) -> np.ndarray:
         if np.any(values != np.rint(values)) or np.abs(values).max() > EXACT_FLOAT32:

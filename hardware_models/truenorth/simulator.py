@@ -33,7 +33,7 @@ class Tick:
 
 @dataclass(frozen=True)
 class Events:
-    """int64 ``(ticks, samples, cores)``.
+    """What each core did in each tick, as int64 counts of ``(ticks, samples, cores)``.
 
     Attributes:
         synaptic_events: Pairs of an active axon and a neuron that is connected to it.

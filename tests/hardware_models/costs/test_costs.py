@@ -104,16 +104,13 @@ def test_counts_equal_those_from_a_list_of_every_synapse(seed):
         for block, tile in enumerate(tiles):
             each = fired.sum(axis=0) * wires[blocks.block_of_neuron == block].any(axis=0)
             messages += each.sum()
-            hops += each @ abs(homes.get(projection.source, np.zeros((len(each), 2))) - tile).sum(
-                axis=1
-            )
+            source_tiles = homes.get(projection.source, np.zeros((len(each), 2)))
+            hops += each @ abs(source_tiles - tile).sum(axis=1)
     totals, spiking = result.to_dict(), [x.name for x in network.populations if x.neurons.spiking]
     assert totals["spikes"] == sum(np.count_nonzero(sent[name]) for name in spiking) > 0
-    assert (totals["synaptic_events"], totals["messages"], totals["hops"]) == (
-        events,
-        messages,
-        hops,
-    )
+    assert totals["synaptic_events"] == events
+    assert totals["messages"] == messages
+    assert totals["hops"] == hops
     assert result.neurobench["effective_acs"] + result.neurobench["effective_macs"] == operations
 
 

@@ -78,10 +78,8 @@ def edit(path, change):
 )
 def test_cores_fire_as_pytorch_does(notation, shape, profile, reset, tmp_path):
     """Non-square images into dense layers: https://github.com/lava-nc/lava-dl/issues/260."""
-    model, samples = (
-        random_model(notation, shape, profile, reset=reset),
-        images(shape, seed=1).read(),
-    )
+    model = random_model(notation, shape, profile, reset=reset)
+    samples = images(shape, seed=1).read()
     assert_same_spikes(model.spikes(samples), run(export(model, tmp_path), model, samples))
 
 
@@ -119,10 +117,8 @@ def test_leak_gathered_before_the_first_input_does_no_harm(seed, steps, largest)
 
 def test_rectangular_kernels_survive_nir(tmp_path):
     conv = ConvSpec(out_channels=4, kernel_size=(2, 3), stride=(1, 2), padding=(1, 0))
-    model, samples = (
-        random_model({"a/b": conv, "output": LinearSpec(n_outputs=3)}, (2, 5, 7), SMALL),
-        images((2, 5, 7)).read(),
-    )
+    model = random_model({"a/b": conv, "output": LinearSpec(n_outputs=3)}, (2, 5, 7), SMALL)
+    samples = images((2, 5, 7)).read()
     assert_same_spikes(model.spikes(samples), run(export(model, tmp_path), model, samples))
 
 
