@@ -17,10 +17,7 @@ from torch import Tensor
 
 from hardware_models.arithmetics import get_formats
 from hardware_models.fixed_point.preparation import with_channel_gains, with_steady_state_biases
-from hardware_models.fixed_point.rounding import (
-    check_quantizable,
-    round_weights,
-)
+from hardware_models.fixed_point.rounding import check_quantizable, round_weights
 from hardware_models.formats import FixedPoint
 from hardware_models.network import INPUT, Network, Population, Projection
 from hardware_models.neurons import Neurons
@@ -54,7 +51,11 @@ class Calibration:
 
 @dataclass
 class _Peaks:
-    """``longest_climb`` is the most that a voltage has risen from its lowest, while below 0."""
+    """The extremes of one layer on the calibration samples, in the float network's units.
+
+    Attributes:
+        longest_climb: The most that a voltage has risen from its lowest, while below 0.
+    """
 
     drive_by_channel: np.ndarray
     current: float = 0.0
@@ -66,7 +67,7 @@ class _Peaks:
 def choose_scheme(
     network: Network, calibration: Calibration, arithmetic: str, weight_bits: int
 ) -> Scheme:
-    """Scales alone, with which the network can go on learning."""
+    """A scheme of scales alone, which stays valid while the network goes on learning."""
     return Scaler(network, calibration, arithmetic, weight_bits).scheme()
 
 
@@ -98,18 +99,21 @@ class Scaler:
         peaks = _measure_peaks(network, calibration)
         channel_gains = {}
         if scale_channels and not calibration.is_binary:
-            channel_gains = outlier_gains(network, {x: peaks[x].drive_by_channel for x in peaks})
+            peak_drives = {name: peak.drive_by_channel for name, peak in peaks.items()}
+            channel_gains = outlier_gains(network, peak_drives)
         if channel_gains:
             network = with_channel_gains(network, channel_gains)
             peaks = _measure_peaks(network, calibration)
-        self.network, self._limits = network, {}
+        self.network = network
+        input_is_held = len(calibration.batches[0]) < calibration.n_steps
+        self._limits: dict[str, float] = {}
         for population in network.populations:
-            name, sources = population.name, {each.source for each in network.into(population.name)}
-            is_steady = sources == {INPUT} and len(calibration.batches[0]) < calibration.n_steps
+            name = population.name
+            is_steady = input_is_held and all(each.source is INPUT for each in network.into(name))
             self._limits[name] = _scale_limit(population.neurons, peaks[name], is_steady, formats)
         for name in channel_gains:  # many channels are now near the limit, so they get more margin
             self._limits[name] /= REACH
-        self._gains = {
+        self._weight_gains = {
             each: _best_gain(each.synapses.weight, weight_bits, formats)
             for each in network.projections
         }
@@ -119,40 +123,46 @@ class Scaler:
 
     @torch.no_grad()
     def scheme(self, clipping: Mapping[str, float] | None = None, input_boost: float = 1) -> Scheme:
-        """By default, the best for rounding each weight to its nearest.
+        """Without arguments, the best scheme for rounding each weight to its nearest value.
 
         Args:
             clipping: Makes some layers' scales so many times finer than their weights allow.
             input_boost: Makes graded input so many times finer, at the cost of its weights.
         """
+        clipping = clipping or {}
         if self.calibration.is_binary:
-            return self._scheme(None, clipping or {})
+            return self._scheme(None, clipping)
         batch, formats = self.calibration.batches[0], self.formats
-        schemes = [self._scheme(scale, clipping or {}) for scale in self._input_scales]
+        schemes = [self._scheme(scale, clipping) for scale in self._input_scales]
         # A layer's range is shared between finer inputs and finer weights, for the least error.
         errors = [_drive_errors(x, batch, schemes, formats) for x in self.network.out_of(INPUT)]
         wanted = self._input_scales[np.sum(errors, axis=0).argmin()] * input_boost
-        return schemes[int(np.abs(np.log(np.divide(self._input_scales, wanted))).argmin())]
+        log_distances = np.abs(np.log(np.divide(self._input_scales, wanted)))
+        return schemes[int(log_distances.argmin())]
 
     @cached_property
     def _input_scales(self) -> list[float]:
-        return _input_scales(self.calibration.batches, self.formats)
+        return _candidate_input_scales(self.calibration.batches, self.formats)
 
     def _scheme(self, input_scale: float | None, clipping: Mapping[str, float]) -> Scheme:
         scales = {}
         for population in self.network.populations:
             name = population.name
-            fitting = min(
-                self._gains[each] * (input_scale or 1 if each.source is INPUT else 1)
-                for each in self.network.into(name)
-            )
+            fitting = min(self._fitting_scale(x, input_scale) for x in self.network.into(name))
             scale = min(self._limits[name], fitting * clipping.get(name, 1))
             scales[name] = _whole_threshold(population.neurons, scale)
         return replace(self._unscaled, scales=scales, input_scale=input_scale)
 
+    def _fitting_scale(self, projection: Projection, input_scale: float | None) -> float:
+        """The target's scale at which the projection's weights fill their bits."""
+        gain = self._weight_gains[projection]
+        if projection.source is INPUT and input_scale is not None:
+            return gain * input_scale
+        return gain
+
 
 def drive_of(synapses: Synapses, sent: Tensor) -> Tensor:
-    """For ``(steps, batch, ...)``."""
+    """The drive that the synapses give for what was sent, both as ``(steps, batch, ...)``."""
     weight = torch.tensor(synapses.weight, dtype=sent.dtype, device=sent.device)
     pooled = sum_pool(sent.reshape(*sent.shape[:2], *synapses.input_shape), synapses.pool)
     return apply_weights(pooled, weight, synapses.stride, synapses.padding)
@@ -208,14 +218,19 @@ def _scale_limit(neurons: Neurons, peak: _Peaks, is_steady: bool, formats: Fixed
 
 
 def _best_gain(weights: np.ndarray, bits: int, formats: FixedPoint) -> float:
-    """With few bits, the gain of the least squared error wins."""
+    """The factor from float weights to integers.
+
+    It puts the largest weight at the end of the range, or with few bits gives the least squared
+    error.
+    """
     largest = float(np.abs(weights).max())
     if largest == 0:
         return math.inf
     unclipped = formats.weight_step * (2 ** (bits - 1) - 1) / largest
     if bits >= UNCLIPPED_BITS:
         return unclipped
-    some = weights.ravel()[:: (weights.size // _SEARCH_VALUES) | 1]
+    odd_stride = (weights.size // _SEARCH_VALUES) | 1
+    some = weights.ravel()[::odd_stride]
 
     def error(gain: float) -> float:
         return float(np.linalg.norm(round_weights(some, gain, bits, formats) / gain - some))
@@ -231,7 +246,7 @@ def _whole_threshold(neurons: Neurons, scale: float) -> float:
     return math.floor(threshold * scale + 1e-9) / threshold
 
 
-def _input_scales(batches: Sequence[Tensor], formats: FixedPoint) -> list[float]:
+def _candidate_input_scales(batches: Sequence[Tensor], formats: FixedPoint) -> list[float]:
     highest = min(_HIGHEST_INPUT_LEVEL, formats.graded_limit)
     peak = max(float(batch.abs().max()) for batch in batches)
     if peak <= highest and all(torch.equal(batch, batch.round()) for batch in batches):
@@ -251,7 +266,9 @@ def _drive_errors(
 ) -> list[float]:
     """For each scheme, what rounding does to the drive from the input, relative to that drive."""
     synapses, frames = projection.synapses, inputs.flatten(0, 1)
-    some = frames[None, :: max(1, len(frames) * math.prod(synapses.output_shape) // _SEARCH_VALUES)]
+    stride = max(1, len(frames) * math.prod(synapses.output_shape) // _SEARCH_VALUES)
+    some = frames[None, ::stride]
+    exact = drive_of(synapses, some)
 
     def error(scheme: Scheme) -> float:
         gain = scheme.weight_gain(projection)
@@ -259,5 +276,4 @@ def _drive_errors(
         found = drive_of(synapses.with_weight(rounded), (some * (scheme.input_scale or 1)).round())
         return float((found / scheme.scales[projection.target] - exact).norm())
 
-    exact = drive_of(synapses, some)
     return [error(scheme) / (float(exact.norm()) or 1) for scheme in schemes]

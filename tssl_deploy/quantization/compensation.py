@@ -47,7 +47,8 @@ class Compensation:
     @torch.no_grad()
     def __init__(self, network: Network, calibration: Calibration) -> None:
         self.network = network
-        executor, batches = Executor.of(network, calibration.batches[0].device), calibration.batches
+        batches = calibration.batches
+        executor = Executor.of(network, batches[0].device)
         sums: dict[Projection, list[Tensor]] = {}
         for batch in batches:
             activity = executor.run(batch, calibration.n_steps)
@@ -63,8 +64,9 @@ class Compensation:
         }
 
     def weight_offsets(self, scheme: Scheme) -> tuple[bytes, ...]:
-        """For :attr:`Scheme.weight_offsets`."""
-        formats, offsets = get_formats(scheme.arithmetic), []
+        """Round the weights at the scheme's scales, and give its :attr:`Scheme.weight_offsets`."""
+        formats = get_formats(scheme.arithmetic)
+        offsets = []
         for projection in self.network.projections:
             weight, gain = projection.synapses.weight, scheme.weight_gain(projection)
             rows = weight.reshape(len(weight), -1)
@@ -99,9 +101,13 @@ def _group(correlations: Tensor, start: int) -> _Group:
 
 
 def _round(exact: np.ndarray, shares: np.ndarray, bits: int) -> np.ndarray:
-    """``exact`` has a row for each input. A weight of 0 is no synapse, and stays 0."""
+    """Whole levels for ``exact``, which has a row for each input.
+
+    A weight of 0 is no synapse, and stays 0.
+    """
     top = 2 ** (bits - 1)
-    wanted, levels = np.array(exact.clip(-top, top - 1), order="C"), np.empty(exact.shape)
+    wanted = np.array(exact.clip(-top, top - 1), order="C")
+    levels = np.empty(exact.shape)
     errors = np.empty(exact.shape)
     for start in range(0, len(exact), _BLOCK):
         stop = min(start + _BLOCK, len(exact))

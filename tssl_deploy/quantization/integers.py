@@ -16,11 +16,13 @@ def integers_of(network: Network, scheme: Scheme) -> Quantized:
 
 
 def has_fine_bias(quantized: Quantized) -> bool:
+    """Whether any bias is finer than a unit of the drive."""
     unit = get_formats(quantized.scheme.arithmetic).drive_unit
     return any(np.any(each.neurons.bias % unit) for each in quantized.network.populations)
 
 
 def rounds_to(network: Network, quantized: Quantized) -> bool:
+    """Whether the float network, rounded by the integers' own scheme, gives those integers."""
     scheme, formats = quantized.scheme, get_formats(quantized.scheme.arithmetic)
     if list(scheme.scales) != [population.name for population in network.populations]:
         return False

@@ -47,7 +47,8 @@ def class_scores(
 ) -> np.ndarray:
     """``(samples, [steps,] scores)``, in the float network's units."""
     executor = Executor.of(network, calibration.batches[0].device)
-    last, unit = executor.parameters.network.output, 1.0
+    last = executor.parameters.network.output
+    unit = 1.0
     if isinstance(network, Quantized) and not last.neurons.spiking:
         scheme = network.scheme
         unit = 1 / (scheme.scales[last.name] * get_formats(scheme.arithmetic).drive_unit)
@@ -57,9 +58,8 @@ def class_scores(
 
 def distance(exact: np.ndarray, rounded: np.ndarray, readout: Readout) -> Distance:
     changed = 0 if readout.is_regression else np.mean(exact.argmax(-1) != rounded.argmax(-1))
-    return Distance(
-        float(changed), float(np.abs(exact - rounded).sum() / (np.abs(exact).sum() or 1))
-    )
+    score_error = np.abs(exact - rounded).sum() / (np.abs(exact).sum() or 1)
+    return Distance(float(changed), float(score_error))
 
 
 class Search:
@@ -83,7 +83,8 @@ class Search:
                 if self._offer(scaler.scheme(tried)):
                     clipping = tried
         compensation = Compensation(network, scaler.calibration)
-        for boost in INPUT_BOOSTS[: 1 if scaler.calibration.is_binary else None]:
+        boosts = (1,) if scaler.calibration.is_binary else INPUT_BOOSTS
+        for boost in boosts:
             scheme = scaler.scheme(clipping, boost)
             self._offer(replace(scheme, weight_offsets=compensation.weight_offsets(scheme)))
         uncorrected = self.best
@@ -92,6 +93,7 @@ class Search:
         return self.best
 
     def _offer(self, scheme: Scheme) -> bool:
+        """Keep the scheme if it clearly beats the best so far, and say whether it did."""
         if not self.error or scheme == self.best:
             return False
         error = self._error(scheme)

@@ -89,9 +89,8 @@ def summarize(
                 np.max(neurons.threshold),
                 summary.threshold,
             )
-        if quantized.scheme.steady_state_bias and np.any(
-            network[summary.name].neurons.current_bias
-        ):
+        has_current_bias = np.any(network[summary.name].neurons.current_bias)
+        if quantized.scheme.steady_state_bias and has_current_bias:
             logger.warning(
                 "Layer '%s': its bias passes through the synaptic current, and this target's does "
                 "not. It has its steady-state value from the first step on.",
@@ -156,15 +155,14 @@ def _summary(
     change = np.abs(held.astype(wanted.dtype) - wanted)
     step = formats.weight_step
     reach = step << (scheme.weight_bits - 1)
+    is_clipped = (wanted > reach - step / 2 + 1e-3) | (wanted < -reach - step / 2 - 1e-3)
     spare = min(formats.drive_limit / seen.drive, formats.state_limit / seen.current)
     return LayerSummary(
         name=name,
         weight_bits=scheme.weight_bits,
         scale=scheme.scales[name],
         threshold=int(np.max(quantized.network[name].neurons.threshold)) // formats.drive_unit,
-        clipped_share=float(
-            np.mean((wanted > reach - step / 2 + 1e-3) | (wanted < -reach - step / 2 - 1e-3))
-        ),
+        clipped_share=float(np.mean(is_clipped)),
         zeroed_share=float(np.mean((held == 0) & (wanted != 0))),
         rounding_error=float(np.linalg.norm(change) / (np.linalg.norm(wanted) or 1)),
         peak_drive=seen.drive,

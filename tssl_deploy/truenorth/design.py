@@ -55,10 +55,12 @@ def adapt_config(config: Config) -> Config:
         return with_settings(config, **unset)
     section = config.section(NAME)
     widen = section.widen or REFIT_WIDEN
+    recipe_text = ", ".join(f"{key}: {value}" for key, value in recipe.items())
     logger.info(
         "Refitting for TrueNorth with %s, widen: %d. To choose these yourself, write "
         "'target: truenorth' in the config.",
-        *(", ".join(f"{key}: {value}" for key, value in recipe.items()), widen),
+        recipe_text,
+        widen,
     )
     sections = config.sections | {NAME: section.model_copy(update={"widen": widen})}
     config = config.model_copy(update={"sections": sections})
@@ -95,8 +97,11 @@ def build_network(
     for layer, placed in zip(network.stack, cores.layers, strict=True):
         logger.info(
             "%s: %s neurons in %d groups, %d inputs each, on about %d cores",
-            *(layer.name, " x ".join(map(str, placed.shape)), layer.wiring.groups),
-            *(layer.wiring.fan_in, len(placed.cores)),
+            layer.name,
+            " x ".join(map(str, placed.shape)),
+            layer.wiring.groups,
+            layer.wiring.fan_in,
+            len(placed.cores),
         )
     readout = Readout(votes=network.votes)
     return network, Interface(encoder, readout, network.n_steps, ordinary.interface.dt_seconds)
@@ -174,7 +179,8 @@ def _check_same_layers(found: Network, wanted: Network) -> None:
         return [(x.synapses.weight.shape, x.synapses.output_shape) for x in network.projections]
 
     if sizes(found) != sizes(wanted):
-        theirs, ours = ([weights for weights, _ in sizes(side)] for side in (found, wanted))
+        theirs = [weights for weights, _ in sizes(found)]
+        ours = [weights for weights, _ in sizes(wanted)]
         raise TsslError(
             f"--init has weights of {theirs}, and the config describes {ours}, or other strides. "
             "Use the config that the model was trained with."

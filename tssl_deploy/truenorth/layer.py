@@ -71,7 +71,7 @@ class TernaryLayer(nn.Module):
 
     @torch.no_grad()
     def clamp_latent(self) -> None:
-        """A weight that drifted far past its last step could never come back."""
+        """Keep the latent weights in range: one that drifted far could never come back."""
         self.latent.clamp_(-1.5 * LATENT_STEP, 1.5 * LATENT_STEP)
 
     @torch.no_grad()
@@ -89,9 +89,9 @@ class TernaryLayer(nn.Module):
     def _net_input(self, spikes: Tensor) -> Tensor:
         """Excitatory less inhibitory spikes, ``(steps, channels, positions * batch)``."""
         steps, wiring, device = len(spikes), self.wiring, spikes.device.type
-        halved = torch.is_autocast_enabled(device) and wiring.fan_in <= BFLOAT16_EXACT
-        spikes = spikes.to(torch.bfloat16 if halved else torch.float32)
-        if any(wiring.padding):
+        in_bfloat16 = torch.is_autocast_enabled(device) and wiring.fan_in <= BFLOAT16_EXACT
+        spikes = spikes.to(torch.bfloat16 if in_bfloat16 else torch.float32)
+        if any(wiring.padding):  # `sources` points at one more, silent neuron for the padding
             spikes = nn.functional.pad(spikes, (0, 0, 0, 1))
         seen = spikes.index_select(1, self.sources).view(steps, wiring.groups, wiring.fan_in, -1)
         with torch.autocast(device, enabled=False):
@@ -100,7 +100,7 @@ class TernaryLayer(nn.Module):
         return counts.reshape(steps, wiring.channels, -1)
 
     def _observe(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance, over the batch, of each channel's input per step."""
+        """The batch's mean and variance of each channel's input per step. Updates the buffers."""
         totals = counts.sum(0)
         mean = totals.mean(1) / len(counts)
         variance = ((totals * totals).mean(1) / len(counts) ** 2 - mean.square()).clamp(min=0)
@@ -109,7 +109,10 @@ class TernaryLayer(nn.Module):
         return mean, variance
 
     def _deployed_integers(self) -> tuple[Tensor, Tensor]:
-        """Always from the CPU: a GPU's exp() can differ in the last bit, and so a threshold."""
+        """The leaks and thresholds that go to the chip.
+
+        They are computed on the CPU: a GPU's exp() can differ in the last bit, and so a threshold.
+        """
         learned = (self.mean, self.variance, self.rate, self.log_spread)
         return self._integers(*(values.cpu() for values in learned))
 

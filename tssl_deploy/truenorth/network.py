@@ -20,7 +20,7 @@ from tssl_deploy.nn.neuron import Reset, held_steps
 from tssl_deploy.truenorth.layer import TernaryLayer
 from tssl_deploy.truenorth.wiring import Wiring
 
-VOTE_BITS = 15
+VOTE_BITS = 15  # the fractional bits of what one vote counts for
 
 
 class TrueNorthNetwork(ChipModule):
@@ -53,7 +53,8 @@ class TrueNorthNetwork(ChipModule):
         self.register_buffer("sample", sample)
 
     def forward(self, inputs: Tensor, *, n_steps: int | None = None) -> Tensor:
-        steps, batch = n_steps or held_steps(inputs, self.n_steps), inputs.shape[1]
+        steps = n_steps or held_steps(inputs, self.n_steps)
+        batch = inputs.shape[1]
         spikes = (inputs.flatten(2) != 0).expand(steps, -1, -1).transpose(1, 2).contiguous()
         for layer in self.stack:
             spikes = layer(spikes)

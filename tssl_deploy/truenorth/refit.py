@@ -29,24 +29,26 @@ def wire(ordinary: Network, settings: TrueNorthSettings) -> dict[str, Wiring]:
     """
     profile, shape = settings.profile, ordinary.input_shape
     wirings: dict[str, Wiring] = {}
-    pooled = False
+    pool_is_absorbed = False  # by the convolution before it
     check_chain(ordinary)
     links = ordinary.projections
     for layer, link, following in zip(ordinary.populations, links, [*links[1:], None], strict=True):
         synapses = link.synapses
-        if synapses.pool != NO_POOL and not pooled:
+        if synapses.pool != NO_POOL and not pool_is_absorbed:
             name = _free_name(f"{layer.name}_pool", ordinary)
             wirings[name] = pooling(name, shape, synapses.pool, profile)
             shape = wirings[name].shape
-        on_image = not any(wiring.width > 1 for wiring in wirings.values())
+        on_image = all(wiring.width == 1 for wiring in wirings.values())  # as after pooling
         if following is None:
             classes = math.prod(layer.shape)
             neurons = classes * settings.votes
             wiring = dense(shape, neurons, profile, patches=on_image, multiple_of=classes)
         elif synapses.is_conv:
             window = following.synapses.pool
-            pooled = math.prod(_with_pooling(synapses, window)[0]) <= max_fan_in(profile)
-            kernel, stride = _with_pooling(synapses, window if pooled else NO_POOL)
+            kernel, stride = _with_pooling(synapses, window)
+            pool_is_absorbed = math.prod(kernel) <= max_fan_in(profile)
+            if not pool_is_absorbed:
+                kernel, stride = _with_pooling(synapses, NO_POOL)
             wiring = convolution(
                 layer.name, shape, layer.shape[0], kernel, stride, synapses.padding, profile
             )
@@ -88,15 +90,16 @@ def _with_pooling(synapses: Synapses, window: Pair) -> tuple[Pair, Pair]:
 
 def _by_source_channel(synapses: Synapses, wiring: Wiring) -> np.ndarray:
     """Ordinary weights as ``(channels, source channels, ...)``, for the wiring's kernel."""
-    weight, (down, across) = synapses.weight, synapses.stride
+    weight = synapses.weight
     if wiring.kernel is None:
         if synapses.is_conv:  # a last convolution has become a dense layer
             unpooled = Synapses(
-                weight, synapses.pooled_shape, NO_POOL, (down, across), synapses.padding
+                weight, synapses.pooled_shape, NO_POOL, synapses.stride, synapses.padding
             )
             weight = unpooled.matrix().toarray()
         return weight.reshape(len(weight), synapses.pooled_shape[0], -1)
     rows, columns = weight.shape[2:]
+    down, across = synapses.stride
     wide = np.zeros((*weight.shape[:2], *wiring.kernel), weight.dtype)
     for y in range(0, wiring.kernel[0] - rows + 1, down):
         for x in range(0, wiring.kernel[1] - columns + 1, across):

@@ -41,7 +41,7 @@ class Wiring:
     padding: Pair = (0, 0)
 
     def __post_init__(self) -> None:
-        arriving = self.input_shape[0] if self.kernel else math.prod(self.input_shape)
+        arriving = self._arriving
         if min(map(min, self.seen)) < 0 or max(map(max, self.seen)) >= arriving:
             raise TsslError(f"A layer listens to inputs beyond the {arriving:,} that it has.")
         for what, shape in (("input", self.input_shape), ("output", self.shape)):
@@ -67,6 +67,11 @@ class Wiring:
             return (self.channels,)
         return conv_shape(self.input_shape, self.channels, self.kernel, self.stride, self.padding)
 
+    @property
+    def _arriving(self) -> int:
+        """The count of input channels (convolution) or of inputs (dense)."""
+        return self.input_shape[0] if self.kernel else math.prod(self.input_shape)
+
     def sources(self) -> np.ndarray:
         """Flat input numbers ``(groups, fan_in, positions)``. Padding is one past the last."""
         if self.kernel is None:
@@ -81,8 +86,7 @@ class Wiring:
     def synapses(self, weight: np.ndarray) -> Synapses:
         """The whole layer, zeros included, from weights of ``(groups, width, fan_in)``."""
         kernel = self.kernel or ()
-        arriving = self.input_shape[0] if kernel else math.prod(self.input_shape)
-        whole = np.zeros((self.channels, arriving, *kernel), weight.dtype)
+        whole = np.zeros((self.channels, self._arriving, *kernel), weight.dtype)
         for group, seen in enumerate(self.seen):
             whole[group :: self.groups, list(seen)] = weight[group].reshape(self.width, -1, *kernel)
         return Synapses(whole, self.input_shape, stride=self.stride, padding=self.padding)
@@ -147,6 +151,7 @@ def _runs(total: int, longest: int, count: int) -> np.ndarray:
 
 
 def _patches(shape: Shape, fan_in: int, wanted: int) -> np.ndarray:
+    """About ``wanted`` squares that cover an image, each as a row of flat input numbers."""
     side = math.isqrt(fan_in // shape[0])
     rows, columns = (
         _runs(size, side, max(math.ceil(size / side), math.isqrt(wanted))) for size in shape[1:]

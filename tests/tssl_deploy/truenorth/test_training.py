@@ -133,11 +133,8 @@ def test_training_can_go_on_from_a_truenorth_model():
 
 def test_only_a_config_for_another_chip_loses_its_recipe():
     own = design.adapt_config(config_of("20", IMAGE, lr=0.5))
-    assert (own.network.lr, own.network.loss, own.section("truenorth").widen) == (
-        0.5,
-        "softmax",
-        None,
-    )
+    assert (own.network.lr, own.network.loss) == (0.5, "softmax")
+    assert own.section("truenorth").widen is None
     refit = design.adapt_config(config_of("20", IMAGE, lr=0.5, target=None))
     assert (refit.network.lr, refit.section("truenorth").widen) == (0.01, design.REFIT_WIDEN)
     assert design.adapt_config(with_settings(refit, lr=0.2)).network.lr == 0.2
