@@ -73,11 +73,15 @@ def fit(
     model = source.model if isinstance(source, Bundle) else source
     chosen = chip_for(model, chip).placed_for(place_for)
     if model.arithmetic != chosen.family:
-        trained = model.network.scheme if isinstance(model.network, GraphModule) else None
-        return _fit_float(model, chosen, (trained or get_formats(chosen.family)).weight_bits)
-    deployment = (
-        graph_deployment(source.graph) if isinstance(source, Bundle) else model.deployment()
-    )
+        if isinstance(model.network, GraphModule) and model.network.scheme is not None:
+            weight_bits = model.network.scheme.weight_bits  # it was trained at this width
+        else:
+            weight_bits = get_formats(chosen.family).weight_bits
+        return _fit_float(model, chosen, weight_bits)
+    if isinstance(source, Bundle):
+        deployment = graph_deployment(source.graph)
+    else:
+        deployment = model.deployment()
     return _place(deployment.network, deployment.quantized.scheme, chosen, model.interface.n_steps)
 
 
@@ -92,7 +96,8 @@ def chip_for(source: Bundle | Model, chip: ChipChoice) -> Chip:
     chosen = _load(chip, own.name)
     if chosen.family == own.name:
         return chosen
-    if (design := get_design(chosen.family)) and isinstance(model.network, GraphModule):
+    design = get_design(chosen.family)
+    if design and isinstance(model.network, GraphModule):
         raise TsslError(
             f"The network cannot run on {chosen.name}. {design.refusal(model.float_network())} "
             f"Train it with --target {chosen.family}, or leave out --chip."
@@ -107,7 +112,8 @@ def chip_for(source: Bundle | Model, chip: ChipChoice) -> Chip:
 
 
 def _load(chip: ChipChoice, arithmetic: str) -> Chip:
-    if not (chosen := chip or get_arithmetic(arithmetic).default_chip):
+    chosen = chip or get_arithmetic(arithmetic).default_chip
+    if not chosen:
         raise get_arithmetic(arithmetic).without_costs()
     return load_chip(chosen)
 
@@ -125,7 +131,8 @@ def _fit_float(model: Model, chip: Chip, weight_bits: int) -> Placement:
     network = model.network.outline()
     check_quantizable(network, get_formats(chip.family))
     scales = {population.name: 1.0 for population in network.populations}
-    scheme = Scheme(chip.family, scales, None if model.takes_spikes else 1.0, weight_bits)
+    input_scale = None if model.takes_spikes else 1.0
+    scheme = Scheme(chip.family, scales, input_scale, weight_bits)
     return _place(network, scheme, chip, model.interface.n_steps)
 
 

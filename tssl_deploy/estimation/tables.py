@@ -12,7 +12,7 @@ from typing import Any
 from hardware_models.costs.estimate import Estimate
 from hardware_models.costs.placement import Placement
 
-PREFIXES = dict(zip(range(-5, 4), ("f", "p", "n", "u", "m", "", "k", "M", "G"), strict=True))
+PREFIXES = {-5: "f", -4: "p", -3: "n", -2: "u", -1: "m", 0: "", 1: "k", 2: "M", 3: "G"}
 OBSTACLES_TITLE = "Before it runs on a real chip"
 RESOURCES = {
     "neurons": "neurons",
@@ -33,7 +33,8 @@ class Table:
 
 def si_scale(value: float) -> tuple[float, str]:
     """The power of 1,000 in which to give a value, and its prefix."""
-    power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 3) if value else 0
+    power = math.floor(math.log10(abs(value)) / 3) if value else 0
+    power = min(max(power, min(PREFIXES)), max(PREFIXES))
     return 1000.0**power, PREFIXES[power]
 
 
@@ -149,7 +150,7 @@ def _cost_table(
         [
             [
                 str(row[key]),
-                *(si(row[x], "") if row[x] >= 1e6 else f"{row[x]:,.0f}" for x in counts),
+                *(_count(row[name]) for name in counts),
                 si(row["dynamic_joules"], "J"),
                 si(row["static_joules"], "J"),
                 si(row[time_key], "s"),
@@ -157,6 +158,10 @@ def _cost_table(
             for row in rows
         ],
     )
+
+
+def _count(value: float) -> str:
+    return si(value, "") if value >= 1e6 else f"{value:,.0f}"
 
 
 def neurobench_table(estimate: Estimate) -> Table:
@@ -187,8 +192,10 @@ def as_csv(estimate: Estimate, by: str) -> str:
     """
     if by == "core":
         rows = estimate.core_steps()
+    elif by == "step":
+        rows = estimate.steps
     else:
-        rows = estimate.steps if by == "step" else _layer_rows(estimate)
+        rows = _layer_rows(estimate)
 
     def cell(value: Any) -> Any:
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

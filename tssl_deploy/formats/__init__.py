@@ -1,1 +1,1 @@
-"""The files that PyTorch writes for us."""
+"""The files of models and bundles: ``model.pt``, its older versions, and ``manifest.json``."""

@@ -53,7 +53,8 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         content = json.loads(path.read_bytes())
         check_format(content, FORMAT, VERSION, path)
-        target, checksums = str(content.get("target")), content.get("checksums")
+        target = str(content.get("target"))
+        checksums = content.get("checksums")
         usual = [MANIFEST_FILE, MODEL_FILE, GRAPH_FILE, *get_target(target).files]
         files = tuple(map(str, content.get("files") or files_in(folder, usual)))
         return Manifest(target, files, None if checksums is None else dict(checksums))

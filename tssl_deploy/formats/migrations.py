@@ -23,9 +23,9 @@ V1_WEIGHT_STEP, V1_THRESHOLD_UNIT = 2, 64
 
 
 def upgrade_model(content: dict[str, Any]) -> dict[str, Any]:
-    """All but the integers, which need the float network: see :func:`v1_integers`."""
+    """Upgrade all but the integers, which need the float network: see :func:`v1_integers`."""
     is_imported = content["kind"] == "imported"
-    # An authors' checkpoint was the only other model with a config and no training.
+    # Only a checkpoint from the code of TSSL-BP's authors had a config and no training record.
     is_authors = content["config"] is not None and not content["training"]
     upgraded = content | {"origin": "imported" if is_imported or is_authors else "trained"}
     if is_imported:
@@ -35,11 +35,15 @@ def upgrade_model(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_architecture(architecture: dict[str, Any]) -> dict[str, Any]:
-    """A network that was trained for the chip had a grid for each spiking layer."""
+    """Turn the ``grids`` of a network that was trained for the chip into one :class:`Scheme`.
+
+    Version 1 kept a grid, with the scale and the weights' bits, for each spiking layer.
+    """
     if "grids" not in architecture:
         return architecture
     rest = {key: value for key, value in architecture.items() if key != "grids"}
-    if not (grids := architecture["grids"]):
+    grids = architecture["grids"]
+    if not grids:
         return rest | {"scheme": None}
     names = [name for name, layer in architecture["layers"].items() if "neuron" in layer]
     scales = {name: grid["scale"] for name, grid in zip(names, grids, strict=True)}

@@ -49,7 +49,7 @@ def write_model(fields: Mapping[str, Any], path: Path) -> None:
         "weights": {key: value.cpu().contiguous() for key, value in weights.items()},
         "interface": fields["interface"].to_dict(),
         "source": asdict(fields["source"]),
-        "calibration": None if calibration is None else _pack(calibration),
+        "calibration": None if calibration is None else _pack_samples(calibration),
         "config": fields["config"],
         "training": fields["training"],
         "origin": fields["origin"],
@@ -67,24 +67,24 @@ def model_fields(content: Any, path: Path) -> dict[str, Any]:
         check_finite(content["weights"], "The model")
         if content["version"] == 1:
             content = upgrade_model(content)
-        module, interface = _module(content), Interface.from_dict(content["interface"])
+        module = _module(content)
+        interface = Interface.from_dict(content["interface"])
         check_limit("The number of steps", interface.n_steps, MAX_STEPS, "Use fewer.")
         if interface.n_steps < 1:
             raise ValueError(f"{interface.n_steps} steps")
         module.outline()  # refuses layers that do not chain, or are too large
+        calibration, provenance = content["calibration"], content.get("provenance")
         return {
             "network": module,
             "interface": interface,
             "source": DataSource(**content["source"]),
-            "calibration": None
-            if content["calibration"] is None
-            else _unpack(content["calibration"]),
+            "calibration": None if calibration is None else _unpack_samples(calibration),
             "config": content["config"],
             "training": content["training"],
             "integers": _integers(content, module, interface),
             "quantization": tuple(LayerSummary(**each) for each in content["quantization"]),
             "origin": content["origin"],
-            "provenance": Provenance(**stored) if (stored := content.get("provenance")) else None,
+            "provenance": Provenance(**provenance) if provenance else None,
             "path": path.absolute(),
         }
     except TsslError as error:
@@ -106,18 +106,20 @@ def check_finite(weights: dict[str, Tensor], owner: str) -> None:
 
 
 def _module(content: dict[str, Any]) -> SpikingModule:
-    design, architecture = get_design(content["kind"]), content["architecture"]
-    kind = design.module_type if design else MODULE_TYPES[content["kind"]]
-    if kind is SpikingNetwork:
+    design = get_design(content["kind"])
+    module_type = design.module_type if design else MODULE_TYPES[content["kind"]]
+    architecture = content["architecture"]
+    if module_type is SpikingNetwork:
         with torch.device("meta"):  # spend no memory until the sizes agree with the stored weights
-            kind.from_architecture(architecture).load_state_dict(content["weights"], assign=True)
+            empty = module_type.from_architecture(architecture)
+            empty.load_state_dict(content["weights"], assign=True)
     with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
-        network = kind.from_architecture(architecture)
+        network = module_type.from_architecture(architecture)
     network.load_state_dict(content["weights"])
     return network.eval()
 
 
-def _pack(samples: np.ndarray) -> dict[str, Any]:
+def _pack_samples(samples: np.ndarray) -> dict[str, Any]:
     packed = bytearray(zlib.compress(samples.tobytes()))
     return {
         "shape": samples.shape,
@@ -126,7 +128,7 @@ def _pack(samples: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _unpack(packed: dict[str, Any]) -> np.ndarray:
+def _unpack_samples(packed: dict[str, Any]) -> np.ndarray:
     size = math.prod(packed["shape"]) * np.dtype(packed["dtype"]).itemsize
     check_limit("The calibration samples' size", size, MAX_CALIBRATION_BYTES, "Keep fewer.")
     raw = zlib.decompressobj().decompress(packed["zlib"].numpy().tobytes(), max(size, 1))
@@ -143,9 +145,11 @@ def _integers_to_data(integers: Quantized) -> dict[str, Any]:
 def _integers(
     content: dict[str, Any], module: SpikingModule, interface: Interface
 ) -> Quantized | None:
-    if not (stored := content["loihi" if content["version"] == 1 else "integers"]):
+    is_version_1 = content["version"] == 1
+    stored = content["loihi" if is_version_1 else "integers"]
+    if not stored:
         return None
-    if content["version"] == 1:
+    if is_version_1:
         integers = v1_integers(stored, module.outline(), interface.encoder.scale)
     else:
         integers = Quantized(network_from_data(stored["network"]), Scheme(**stored["scheme"]))

@@ -66,7 +66,7 @@ def check_format(content: Any, name: str, newest: int, path: Path) -> None:
 
 
 def _check_archive(stream: io.BufferedReader, path: Path) -> None:
-    """PyTorch neither bounds what an archive unpacks to, nor looks at its checksums."""
+    """Check an archive's unpacked size and its checksums, since PyTorch checks neither."""
     if stream.read(2) == b"PK":
         with zipfile.ZipFile(stream) as archive:
             entries = archive.infolist()

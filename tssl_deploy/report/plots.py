@@ -49,8 +49,8 @@ def plot_rasters(
         runs = [each.reshape(len(each), -1) != 0 for each in (spikes, second[name])]
         shown = _chosen_neurons(runs[0], runs[1], differences_first)
         for axes, own, other in zip(pair, runs, reversed(runs), strict=True):
-            cells = (own * (2 - other))[:, shown]
             colours = ListedColormap([PAPER, INK, RED])
+            cells = np.select([own & other, own], [1, 2], default=0)[:, shown]  # index into colours
             axes.imshow(cells, colours, vmin=0, vmax=2, aspect="auto", interpolation="nearest")
             places = np.unique(np.linspace(0, len(shown) - 1, 6).astype(int))
             axes.set_xticks(places, shown[places])
@@ -68,7 +68,8 @@ def plot_rasters(
 def _chosen_neurons(first: np.ndarray, second: np.ndarray, differences_first: bool) -> np.ndarray:
     if first.shape[1] <= RASTER_NEURONS:
         return np.arange(first.shape[1])
-    kept = np.flatnonzero((first != second).any(axis=0))[: RASTER_NEURONS * differences_first]
+    most_kept = RASTER_NEURONS if differences_first else 0
+    kept = np.flatnonzero((first != second).any(axis=0))[:most_kept]
     fired = np.flatnonzero((first | second).any(axis=0))
     pool = fired if len(fired) else np.arange(first.shape[1])
     spread = np.linspace(0, len(pool) - 1, RASTER_NEURONS - len(kept)).astype(int)
@@ -79,7 +80,8 @@ def plot_quantization(accounts: Sequence[LayerSummary]) -> Figure:
     """Each layer's rounding error, and how often its peak could double before it overflows."""
     figure = _figure(0.8 + 0.28 * len(accounts))
     rounding, headroom = figure.subplots(1, 2, sharey=True)
-    places, bits = range(len(accounts)), [summary.headroom_bits for summary in accounts]
+    places = range(len(accounts))
+    bits = [summary.headroom_bits for summary in accounts]
     rounding.barh(places, [summary.rounding_error for summary in accounts], 0.6, color=BLUE)
     headroom.barh(places, bits, 0.6, color=[RED if spare < 0 else GREEN for spare in bits])
     _style(rounding, "Rounding error of the weights", "")
@@ -101,7 +103,8 @@ def plot_firing(rates: Mapping[str, np.ndarray]) -> Figure:
     over_time, over_neurons = figure.subplots(1, 2)
     for index, layer in enumerate(rates.values()):
         flat = layer.reshape(len(layer), -1)
-        over_time.plot(flat.mean(axis=1), color=_colour(index), marker="." * (len(flat) <= 30))
+        marker = "." if len(flat) <= 30 else ""
+        over_time.plot(flat.mean(axis=1), color=_colour(index), marker=marker)
         ranks = np.linspace(0, 1, 201)
         over_neurons.plot(ranks, np.quantile(flat.mean(axis=0), 1 - ranks), color=_colour(index))
     _style(over_time, "Neurons that fire at each step", "step")
@@ -125,7 +128,7 @@ def plot_core_map(placement: Placement) -> Figure:
         corner = np.add(tile, 0.05 + 0.9 * np.array(divmod(slot, side)) / side)
         return Rectangle((corner[0], corner[1]), 0.84 / side, 0.84 / side * fill)
 
-    every = [core(place[:2], place[2]) for place in np.ndindex(columns, rows, chip.cores_per_tile)]
+    every = [core((x, y), slot) for x, y, slot in np.ndindex(columns, rows, chip.cores_per_tile)]
     axes.add_collection(PatchCollection(every, facecolor=PAPER))
     slots = np.arange(len(tiles)) % chip.cores_per_tile
     for index, (layer, span) in enumerate(zip(placement.layers, placement.spans, strict=True)):
@@ -145,8 +148,10 @@ def _visible_mesh(placement: Placement) -> tuple[int, int]:
     """Whole chips, unless their tiles are so many that the used ones would be specks."""
     mesh = np.array([placement.chip.mesh_columns, placement.chip.mesh_rows])
     used = placement.tiles.max(axis=0) + 1
-    whole = -(-used // mesh) * mesh
-    columns, rows = np.maximum(used, (16, 8)).clip(max=whole) if mesh.prod() > 256 else whole
+    visible = np.ceil(used / mesh) * mesh
+    if mesh.prod() > 256:
+        visible = np.maximum(used, (16, 8)).clip(max=visible)
+    columns, rows = visible
     return int(columns), int(rows)
 
 
@@ -170,7 +175,8 @@ def plot_steps(estimate: Estimate) -> Figure:
             height = series(f"{part}_{unit}") / scale
             axes.bar(series("step"), height, bottom=top, color=colour)
             top = top + height
-        if (spread := series(f"{quantity}_std_{unit}") / scale).any():
+        spread = series(f"{quantity}_std_{unit}") / scale
+        if spread.any():
             axes.errorbar(series("step"), top, spread, fmt="none", ecolor="black", linewidth=0.8)
         _style(axes, f"Estimated {quantity} ({prefix}{symbol})", "step of the chip")
         axes.set_ylim(top=1.05 * (top + spread).max() or 1)

@@ -20,6 +20,7 @@ from tssl_deploy.evaluation import ACTIVITY_SAMPLES, Evaluation, evaluate
 from tssl_deploy.metrics import ALL_STEPS_NOTE, Change
 from tssl_deploy.model import Model
 from tssl_deploy.nn.base import ChipModule
+from tssl_deploy.quantization.summary import LayerSummary
 from tssl_deploy.report import plots
 from tssl_deploy.verification import Verification
 from tssl_deploy.verification.result import agreement_table
@@ -70,20 +71,23 @@ def agreement(bundle: Bundle, split: Split, result: Verification) -> Section:
             "before and after quantization."
         )
     figures = []
-    if (first := result.first_difference) and first.sample < len(split):
+    first = result.first_difference
+    if first and first.sample < len(split):
         one = split.subset(slice(first.sample, first.sample + 1))
         with closing(bundle.traces(one, result.engine, all_layers=True)) as traces:
             samples, trace = next(traces)
         runs = (bundle.model.chip_outputs(samples), trace.layers)
         caption = f"Sample {first.sample}, the first that differs."
-        figures = _rasters(bundle.model, runs, ("PyTorch", result.engine), caption, True)
+        titles = ("PyTorch", result.engine)
+        figures = _rasters(bundle.model, runs, titles, caption, differences_first=True)
     links = Table("", (), [[link.title, link.finding] for link in result.links])
     return Section("Agreement", [text], figures, [links, Table("", *agreement_table(result))])
 
 
 def accuracy(bundle: Bundle, split: Split, scores: Accuracies, result: Verification) -> Section:
     model, before = bundle.model, result.before_export
-    text, notes = _metrics_text(scores, before), [str(each) for each in scores.chip.overflows]
+    text = _metrics_text(scores, before)
+    notes = [str(each) for each in scores.chip.overflows]
     answers = [] if model.interface.readout.gives_one_class else [Table("", *scores.chip.table())]
     if not result.was_rounded:
         return Section("Accuracy", [text], tables=answers, notes=notes)
@@ -92,9 +96,8 @@ def accuracy(bundle: Bundle, split: Split, scores: Accuracies, result: Verificat
     sample = split.subset(slice(1)).read()
     runs = (model.float_outputs(sample), model.chip_outputs(sample))
     caption = "The first sample. A wide layer shows an even choice of the neurons that fired."
-    figures = _rasters(
-        model, runs, (before.capitalize(), "In the chip's arithmetic"), caption, False
-    )
+    titles = (before.capitalize(), "In the chip's arithmetic")
+    figures = _rasters(model, runs, titles, caption, differences_first=False)
     return Section("Accuracy", [text], figures, answers, notes=notes)
 
 
@@ -116,14 +119,15 @@ def _rasters(
     runs: Sequence[dict[str, np.ndarray]],
     titles: tuple[str, str],
     caption: str,
+    *,
     differences_first: bool,
 ) -> list[tuple[Figure, str]]:
+    """The figure of two runs' first sample with its caption, or none if no layer spikes."""
     first, second = ({name: x[:, 0] for name, x in _spiking(model, run).items()} for run in runs)
     if not first:
         return []
-    return [
-        (plots.plot_rasters(first, second, titles, differences_first=differences_first), caption)
-    ]
+    figure = plots.plot_rasters(first, second, titles, differences_first=differences_first)
+    return [(figure, caption)]
 
 
 def _spiking(model: Model, layers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -137,22 +141,29 @@ def quantization(model: Model) -> Section:
         return Section("Quantization", [text])
     if not model.quantization:
         return Section("Quantization", ["The network was already in the chip's integers."])
-    headers = ["Layer", "Bits", "Threshold", "Clipped", "Zeroed", "Rounding error", "Peak drive"]
-    rows = [
-        [
-            *(x.name, str(x.weight_bits), f"{x.threshold:,}"),
-            *(percent(share, 2) for share in (x.clipped_share, x.zeroed_share, x.rounding_error)),
-            *(f"{x.peak_drive:,}", f"{x.headroom_bits:.1f} bits", percent(x.saturated_share, 2)),
-        ]
-        for x in model.quantization
-    ]
+    rows = [_quantization_cells(summary) for summary in model.quantization]
+    table = Table("", list(rows[0]), [list(row.values()) for row in rows])
     caption = (
         "Headroom is how often the peak drive or current, on the calibration samples, could "
         "double before it overflows."
     )
-    table = Table("", [*headers, "Headroom", "Saturated"], rows)
     figure = plots.plot_quantization(model.quantization)
     return Section("Quantization", [], [(figure, caption)], [table])
+
+
+def _quantization_cells(summary: LayerSummary) -> dict[str, str]:
+    """One layer's row, by the heading of each column."""
+    return {
+        "Layer": summary.name,
+        "Bits": str(summary.weight_bits),
+        "Threshold": f"{summary.threshold:,}",
+        "Clipped": percent(summary.clipped_share, 2),
+        "Zeroed": percent(summary.zeroed_share, 2),
+        "Rounding error": percent(summary.rounding_error, 2),
+        "Peak drive": f"{summary.peak_drive:,}",
+        "Headroom": f"{summary.headroom_bits:.1f} bits",
+        "Saturated": percent(summary.saturated_share, 2),
+    }
 
 
 def sparsity(model: Model, split: Split) -> Section:
@@ -163,10 +174,11 @@ def sparsity(model: Model, split: Split) -> Section:
             rates[name] = rates.get(name, 0) + spikes.sum(axis=1) / len(some)
     if not rates:
         return Section("Firing sparsity", ["No layer of this network fires."])
-    rows = [
-        [name, f"{x[0].size:,}", f"{x.sum():,.0f}", percent(x.mean()), percent(1 - x.any(0).mean())]
-        for name, x in rates.items()
-    ]
+    rows = []
+    for name, rate in rates.items():
+        counts = [f"{rate[0].size:,}", f"{rate.sum():,.0f}"]
+        silent_share = 1 - rate.any(axis=0).mean()
+        rows.append([name, *counts, percent(rate.mean()), percent(silent_share)])
     table = Table("", ["Layer", "Neurons", "Spikes a sample", "Firing rate", "Never fire"], rows)
     caption = f"In the chip's arithmetic, over {plural(len(some), 'sample')}."
     return Section("Firing sparsity", [], [(plots.plot_firing(rates), caption)], [table])
@@ -177,7 +189,8 @@ def costs(estimate: Estimate) -> list[Section]:
     map_caption = "Each square is a core, filled as far as its fullest resource."
     step_caption = "Means over the samples, with one standard deviation."
     constants = [
-        [name, _figure(name, getattr(chip, name)), source] for name, source in chip.sources.items()
+        [name, _constant_text(name, getattr(chip, name)), source]
+        for name, source in chip.sources.items()
     ]
     return [
         Section(
@@ -201,7 +214,7 @@ def costs(estimate: Estimate) -> list[Section]:
     ]
 
 
-def _figure(name: str, value: object) -> str:
+def _constant_text(name: str, value: object) -> str:
     if value is None:
         return "unknown" if name.endswith("_range") else "no limit"
     return str(value)

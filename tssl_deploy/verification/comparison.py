@@ -36,12 +36,14 @@ def verify(bundle: Bundle, split: Any, engine: str | None = None) -> Verificatio
         engine: One of the target's engines. By default, the first.
     """
     check_type(bundle, Bundle, "open_bundle(folder)")
-    model, name, deployment = bundle.model, bundle.engine_name(engine), bundle.model.deployment()
+    model = bundle.model
+    engine = bundle.engine_name(engine)
+    deployment = model.deployment()
     split = model.input.split_of(split)
     changes, unchecked = check_files(bundle, deployment)
     comparison = _Comparison(model, deployment)
     try:
-        with closing(bundle.traces(split, name, all_layers=True)) as traces:
+        with closing(bundle.traces(split, engine, all_layers=True)) as traces:
             for samples, trace in traces:
                 rows = slice(comparison.samples, comparison.samples + len(samples))
                 comparison.add(samples, trace, split.subset(rows).lengths)
@@ -55,9 +57,10 @@ def verify(bundle: Bundle, split: Any, engine: str | None = None) -> Verificatio
     if comparison.answers:
         before, after, found = np.concatenate(comparison.answers, axis=1)
         trained, deployed = Metrics.of(before, done.labels), Metrics.of(found, done.labels)
-        change = Change.between(before, after) if comparison.was_rounded else change
+        if comparison.was_rounded:
+            change = Change.between(before, after)
     return Verification(
-        engine=name,
+        engine=engine,
         samples=len(done),
         layers=tuple(tally.agreement(layer) for layer, tally in comparison.tallies.items()),
         first_difference=comparison.first_difference,
@@ -90,7 +93,14 @@ def verify(bundle: Bundle, split: Any, engine: str | None = None) -> Verificatio
 
 @dataclass
 class _Tally:
-    """One layer so far. ``unit`` is the float value of one of its outputs."""
+    """The running sums of one layer.
+
+    Attributes:
+        unit: The float value of one of its outputs.
+        activity: The summed size of the reference's outputs, which for spikes is their count.
+        moved, union: Of the outputs before and after quantization, the summed difference, and the
+            sum of whichever is larger.
+    """
 
     spiking: bool
     unit: float
@@ -108,7 +118,7 @@ class _Tally:
         overlap = max(1 - self.moved / self.union, 0.0) if self.union else None
         spikes = int(self.activity) if self.spiking else 0
         return LayerAgreement(
-            name, spikes, self.mismatched, overlap, self.spiking, not self.activity
+            name, spikes, self.mismatched, overlap, self.spiking, silent=not self.activity
         )
 
 
@@ -122,11 +132,11 @@ class _Comparison:
 
     def __init__(self, model: Model, deployment: Deployment) -> None:
         self.model, self.network = model, deployment.network
-        self.reference, self.watch = Reference(model, deployment), OverflowWatch(deployment)
-        module = model.network
-        self.was_rounded = isinstance(module, GraphModule) and bool(
-            deployment.scheme or module.scheme
-        )
+        self.reference = Reference(model, deployment)
+        self.watch = OverflowWatch(deployment)
+        self.was_rounded = False
+        if isinstance(model.network, GraphModule):
+            self.was_rounded = deployment.scheme is not None or model.network.scheme is not None
         self.tallies = {}
         for population in self.network.populations:
             unit = 1.0
@@ -148,7 +158,8 @@ class _Comparison:
             tally.mismatched += int(np.count_nonzero(found[name] != expected[name]))
             if self.was_rounded:
                 tally.add_overlap(trained[name], expected[name])
-        self.first_difference = self.first_difference or self._first_difference(expected, found)
+        if self.first_difference is None:
+            self.first_difference = self._first_difference(expected, found)
         self.watch.add(samples, expected, lengths)
         readout, last = self.model.interface.readout, self.network.output.name
         self.mismatched_answers += self._count_wrong_answers(expected[last], trace)
@@ -162,14 +173,16 @@ class _Comparison:
         self.samples += len(samples)
 
     def _aligned(self, found: Layers, samples: np.ndarray) -> Layers:
-        leading = (self.model.interface.steps_of(samples), len(samples))
-        ours = {each.name: leading[0] * leading[1] * each.size for each in self.network.populations}
-        if (theirs := {name: output.size for name, output in found.items()}) != ours:
+        """The engine's outputs in the shapes of the model's layers."""
+        steps, batch = self.model.interface.steps_of(samples), len(samples)
+        ours = {each.name: steps * batch * each.size for each in self.network.populations}
+        theirs = {name: output.size for name, output in found.items()}
+        if theirs != ours:
             raise TsslError(
                 f"The engine gave outputs of the sizes {theirs}, and the bundle's model has "
                 f"{ours}. They are different networks. Export the model again."
             )
-        return {name: found[name].reshape(*leading, *self.network[name].shape) for name in ours}
+        return {name: found[name].reshape(steps, batch, *self.network[name].shape) for name in ours}
 
     def _count_wrong_answers(self, output: np.ndarray, trace: Trace) -> int:
         readout = self.model.interface.readout
@@ -177,15 +190,20 @@ class _Comparison:
         if trace.scores.shape != scores.shape:
             return len(scores)
         slack = _SCORE_TOLERANCE * readout.votes * float(np.abs(output).max(initial=1))
-        slack *= len(output) if readout.gives_one_class else _SCORE_TOLERANCE
+        if readout.gives_one_class:
+            slack *= len(output)
+        else:  # values and answers by step must be all but exact
+            slack *= _SCORE_TOLERANCE
         has_scores = np.isclose(trace.scores, scores, rtol=0, atol=slack)
         answers = readout.answers(trace.scores)
-        has_answers = trace.predictions == answers
         if readout.is_regression:
             terms = np.abs(answers - readout.mean) + np.abs(readout.mean)
             has_answers = np.abs(trace.predictions - answers) <= _VALUE_TOLERANCE * terms
-        is_right = [each.reshape(len(scores), -1).all(axis=1) for each in (has_scores, has_answers)]
-        return int(np.sum(~np.all(is_right, axis=0)))
+        else:
+            has_answers = trace.predictions == answers
+        scores_right = has_scores.reshape(len(scores), -1).all(axis=1)
+        answers_right = has_answers.reshape(len(scores), -1).all(axis=1)
+        return int(np.sum(~(scores_right & answers_right)))
 
     def _first_difference(self, expected: Layers, found: Layers) -> Difference | None:
         """The earliest by sample, then by group, then by step: later ones may follow from it."""
@@ -193,17 +211,16 @@ class _Comparison:
         for rank, group in enumerate(self.network.schedule):
             for layer in group.names:
                 differs = (found[layer] != expected[layer]).swapaxes(0, 1)
-                if differs.any():
-                    sample, step, *neuron = map(
-                        int, np.unravel_index(differs.argmax(), differs.shape)
-                    )
-                    values = (
-                        _plain(side[layer][(step, sample, *neuron)]) for side in (expected, found)
-                    )
-                    difference = Difference(
-                        self.samples + sample, layer, tuple(neuron), step, *values
-                    )
-                    candidates.append(((sample, rank, step), difference))
+                if not differs.any():
+                    continue
+                place = np.unravel_index(differs.argmax(), differs.shape)
+                sample, step, *neuron = map(int, place)
+                index = (step, sample, *neuron)
+                ours, theirs = _plain(expected[layer][index]), _plain(found[layer][index])
+                difference = Difference(
+                    self.samples + sample, layer, tuple(neuron), step, ours, theirs
+                )
+                candidates.append(((sample, rank, step), difference))
         return min(candidates, key=lambda pair: pair[0])[1] if candidates else None
 
 

@@ -1,4 +1,4 @@
-"""Holds each deployed file to the bundle's model, whatever the samples happen to reach."""
+"""Compares each deployed file with the bundle's model, to find changes that no sample shows."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ from tssl_deploy.formats.manifest import checksums_of, read_manifest
 
 
 def check_files(bundle: Bundle, expected: Deployment) -> tuple[list[str], list[str]]:
-    """A sentence for each difference, and the files that nothing could be held to."""
-    target, written = get_target(bundle.target), read_manifest(bundle.folder).checksums
+    """A sentence for each difference, and the files that could not be checked."""
+    target = get_target(bundle.target)
+    written = read_manifest(bundle.folder).checksums
     changes = [
         f"{GRAPH_FILE} is not the bundle's model: {change}"
         for change in graph_differences(expected, bundle.graph)
     ]
     changes += target.differences(bundle.folder, expected)
     if written is None:
-        return changes, list(dict.fromkeys(pattern.split("/")[0] for pattern in target.checksummed))
+        unchecked = [pattern.split("/")[0] for pattern in target.checksummed]
+        return changes, list(dict.fromkeys(unchecked))
     found = checksums_of(bundle.folder, target.checksummed)
     for name in sorted(written.keys() | found.keys()):
         if name not in found:

@@ -43,14 +43,16 @@ class Reference:
         executor, model = self._executor, self.model
         if executor is None:
             return model.float_outputs(samples)
+        # For each step, the neurons whose spikes a voltage within the tolerance would change.
         near: dict[str, list[Tensor]] = {each.name: [] for each in self.network.populations}
 
         def observe(population: Population, drive: Tensor, step: Step) -> None:
             name = population.name
             self.peak_drives[name] = max(self.peak_drives.get(name, 0), float(drive.abs().max()))
             if executor.formats is None:
-                slack, d = FLOAT_TOLERANCE * step.potential.abs().max(), executor.dynamics[name]
-                above, below = (count_spikes(d, step.potential + x) for x in (slack, -slack))
+                slack = FLOAT_TOLERANCE * step.potential.abs().max()
+                above = count_spikes(executor.dynamics[name], step.potential + slack)
+                below = count_spikes(executor.dynamics[name], step.potential - slack)
                 near[name].append(above != below)
 
         outputs = executor.run(
@@ -58,39 +60,48 @@ class Reference:
         )
         expected = {name: output.cpu().numpy() for name, output in outputs.items()}
         if executor.formats is None and all(found[x].shape == expected[x].shape for x in expected):
-            self._forgive_rounding(
-                expected, found, {x: torch.stack(near[x]).cpu().numpy() for x in near}
-            )
+            borderline = {name: torch.stack(steps).cpu().numpy() for name, steps in near.items()}
+            self._forgive_rounding(expected, found, borderline)
         return expected
 
     def warn_of_wide_drives(self) -> None:
-        """No simulator enforces the width of the drive, so it shows in no result."""
-        if self._executor is None or (formats := self._executor.formats) is None:
+        """Warn of a drive beyond the chip's bits. No simulator enforces that limit."""
+        if self._executor is None or self._executor.formats is None:
             return
+        formats = self._executor.formats
         for name, peak in self.peak_drives.items():
             if peak > formats.drive_limit:
                 logger.warning(
                     "Layer '%s': its drive reaches %d on these samples, and %s declares %d. The "
                     "simulators compute it all the same; a chip may overflow.",
-                    *(name, peak, formats.title, formats.drive_limit),
+                    name,
+                    peak,
+                    formats.title,
+                    formats.drive_limit,
                 )
 
-    def _forgive_rounding(self, expected: Layers, found: Layers, near: Layers) -> None:
-        order = [name for group in self.network.schedule for name in group.names]
+    def _forgive_rounding(self, expected: Layers, found: Layers, borderline: Layers) -> None:
+        """Copy into ``expected`` what the engine found, wherever float rounding explains it.
+
+        That is a readout's voltage within the tolerance, and the whole rest of a sample whose first
+        difference lies at borderline neurons only, since all later ones may follow from it.
+        """
+        order = [population.name for population in self.network.step_order]
         for name in order:
             if not self.network[name].neurons.spiking:
                 slack = FLOAT_TOLERANCE * np.abs(expected[name]).max()
-                np.copyto(
-                    expected[name], found[name], where=abs(found[name] - expected[name]) <= slack
-                )
-        for sample in range(expected[order[0]].shape[1]):
+                is_close = abs(found[name] - expected[name]) <= slack
+                np.copyto(expected[name], found[name], where=is_close)
+        steps, batch = expected[order[0]].shape[:2]
+        for sample in range(batch):
             differs = {name: found[name][:, sample] != expected[name][:, sample] for name in order}
-            by_step = np.stack(
-                [differs[name].reshape(len(differs[name]), -1).any(1) for name in order], 1
-            )
-            for step, layer in np.argwhere(by_step)[:1].tolist():  # all later ones may inherit it
-                first = order[layer]
-                if near[first][step, sample][differs[first][step]].all():
-                    self.borderline_samples += 1
-                    for name in order:
-                        expected[name][step:, sample] = found[name][step:, sample]
+            by_layer = [differs[name].reshape(steps, -1).any(axis=1) for name in order]
+            places = np.argwhere(np.stack(by_layer, axis=1))
+            if not len(places):
+                continue
+            step, layer = places[0]
+            first = order[layer]
+            if borderline[first][step, sample][differs[first][step]].all():
+                self.borderline_samples += 1
+                for name in order:
+                    expected[name][step:, sample] = found[name][step:, sample]

@@ -127,8 +127,9 @@ class Verification:
     @property
     def float_metrics(self) -> Metrics:
         """Of the model before quantization."""
-        accuracies = (self.float_accuracy, self.float_all_steps_accuracy)
-        return Metrics(*accuracies, self.float_rmse, self.float_r2)
+        return Metrics(
+            self.float_accuracy, self.float_all_steps_accuracy, self.float_rmse, self.float_r2
+        )
 
     @property
     def was_rounded(self) -> bool:
@@ -258,15 +259,18 @@ class Verification:
 
     def _engine_link(self) -> Link:
         way = f"from raw input to answer, in {self.engine}"
-        findings = {
-            "differ": f"Broken: the deployed files do not compute the model's result, {way}.",
-            "nothing_shown": f"Shows nothing: there was no spike to compare, {way}.",
-        }
-        exact = f"Exact: every layer's output and every answer is PyTorch's, {way}."
-        if self.arithmetic == "float":
-            exact = f"The same up to float32's rounding, in every layer and answer, {way}."
-        status = self.verdict if self.verdict in findings else "agree"
-        return Link("engine", "3. Engine", status, findings.get(self.verdict, exact))
+        status = "agree"  # also after an overflow, which PyTorch has too
+        if self.verdict == "differ":
+            status = "differ"
+            finding = f"Broken: the deployed files do not compute the model's result, {way}."
+        elif self.verdict == "nothing_shown":
+            status = "nothing_shown"
+            finding = f"Shows nothing: there was no spike to compare, {way}."
+        elif self.arithmetic == "float":
+            finding = f"The same up to float32's rounding, in every layer and answer, {way}."
+        else:
+            finding = f"Exact: every layer's output and every answer is PyTorch's, {way}."
+        return Link("engine", "3. Engine", status, finding)
 
 
 def programmable_note(layers: dict[str, list[str]]) -> str:

@@ -82,7 +82,10 @@ def test_fuzzed_files_load_unchanged_or_are_refused(tmp_path):
     for _ in range(150):
         raw = bytearray((FROZEN / "model.pt").read_bytes())
         at, cut = rng.integers(len(raw)), rng.random() < 0.2
-        raw[at : None if cut else at + 1] = b"" if cut else bytes([raw[at] ^ rng.integers(1, 256)])
+        if cut:
+            del raw[at:]
+        else:
+            raw[at] ^= int(rng.integers(1, 256))
         path.write_bytes(raw)
         try:
             model = td.load_model(path)

@@ -78,11 +78,15 @@ def test_a_browser_shows_the_name_as_text_and_the_page_requests_nothing(report, 
     log = tmp_path / "network.json"
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync no-proxy-server dump-dom"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " no-sandbox"
     command = [
-        *("chromium", *(f"--{flag}" for flag in flags.split())),
+        "chromium",
+        *(f"--{flag}" for flag in flags.split()),
         "--host-resolver-rules=MAP * ~NOTFOUND",
-        *(f"--user-data-dir={tmp_path}", f"--log-net-log={log}", report.as_uri()),
+        f"--user-data-dir={tmp_path}",
+        f"--log-net-log={log}",
+        report.as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120)
     page = Page(dom.stdout)
