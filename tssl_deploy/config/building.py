@@ -110,7 +110,7 @@ def stated_moments(config: Config, n_channels: int) -> Moments | None:
     if not (settings.mean or settings.std or has_defaults):
         return None
     mean, std = settings.mean or info.mean, settings.std or info.std
-    if {len(mean), len(std)} - {1, n_channels}:
+    if len(mean) not in (1, n_channels) or len(std) not in (1, n_channels):
         raise TsslError(
             f"{config.place()}: 'mean' and 'std' need one value, or one for each of the "
             f"{n_channels} channels."
@@ -122,8 +122,12 @@ def build_model(config: Config, data: Split | None = None) -> Model:
     """An untrained float model. ``data`` is needed where the data set's name tells no shape."""
     settings, source = config.network, data_source(config)
     info = describe(source.name)
-    shape = known_input_shape(config) or (data.sample_shape if data else _stated_inputs(config))
-    encoder = Encoder(data.kind if data else info.kind or "image", shape)
+    shape = known_input_shape(config)
+    if data:
+        encoder = Encoder(data.kind, shape or data.sample_shape)
+    else:
+        encoder = Encoder(info.kind or "image", shape or _stated_inputs(config))
+    shape = encoder.shape
     if moments := stated_moments(config, shape[0]):
         encoder = encoder.normalizing(*moments)
     network = build_network(config, shape)
@@ -162,9 +166,10 @@ def layer_inputs(config: Config, shape: Shape) -> dict[str, Shape]:
     """The shape that reaches each layer. Checks that sizes chain, before any memory is spent."""
     if config.notation:
         raise TsslError(f"{config.place()}: the output layer's size is unknown. Add 'n_class'.")
-    inputs, weights = {}, 0
+    inputs, n_weights = {}, 0
     for name, spec in config.layers.items():
-        inputs[name], where = shape, f"{config.place(name)}: layer '{name}'"
+        inputs[name] = shape
+        where = f"{config.place(name)}: layer '{name}'"
         if isinstance(spec, ConvSpec | PoolingSpec) and len(shape) != 3:
             raise TsslError(
                 f"{where} needs channels, rows and columns, and receives {shape}. "
@@ -172,11 +177,13 @@ def layer_inputs(config: Config, shape: Shape) -> dict[str, Shape]:
             )
         if isinstance(spec, LinearSpec):
             _check_stated(where, "n_inputs", spec.n_inputs, math.prod(shape), shape)
-            weights += spec.n_outputs * (math.prod(shape) + spec.recurrent * spec.n_outputs)
+            n_weights += spec.n_outputs * math.prod(shape)
+            if spec.recurrent:
+                n_weights += spec.n_outputs * spec.n_outputs
             shape = (spec.n_outputs,)
         elif isinstance(spec, ConvSpec):
             _check_stated(where, "in_channels", spec.in_channels, shape[0], shape)
-            weights += spec.out_channels * shape[0] * math.prod(spec.kernel_size)
+            n_weights += spec.out_channels * shape[0] * math.prod(spec.kernel_size)
             shape = conv_shape(
                 shape, spec.out_channels, spec.kernel_size, spec.stride, spec.padding
             )
@@ -188,7 +195,7 @@ def layer_inputs(config: Config, shape: Shape) -> dict[str, Shape]:
                 "Shrink the kernel, or add padding."
             )
         check_limit(f"{where}: its size", math.prod(shape), MAX_LAYER_NEURONS, "Make it smaller.")
-        check_limit(f"{where}: the count of weights", weights, MAX_WEIGHTS, "Make it smaller.")
+        check_limit(f"{where}: the count of weights", n_weights, MAX_WEIGHTS, "Make it smaller.")
     if not isinstance(spec, LinearSpec | ConvSpec):
         raise TsslError(f"{where} is last and has no neurons. End with a linear or conv layer.")
     if config.network.n_class not in (None, math.prod(shape)):
@@ -252,9 +259,11 @@ def _module(config: Config, name: str, shape: Shape) -> nn.Module:
 def _skips(config: Config) -> list[tuple[Source, str]]:
     """The word ``input`` means the network's, unless a layer has that name."""
     sources: dict[str, Source] = {"input": INPUT} | {name.lower(): name for name in config.layers}
-    return [
-        (source if source in config.layers else sources.get(source.lower(), source), name)
-        for name, spec in config.layers.items()
-        if isinstance(spec, NeuronSpec)
-        for source in dict.fromkeys(spec.skip_from)
-    ]
+    skips: list[tuple[Source, str]] = []
+    for name, spec in config.layers.items():
+        if not isinstance(spec, NeuronSpec):
+            continue
+        for word in dict.fromkeys(spec.skip_from):  # each once, in order
+            source = word if word in config.layers else sources.get(word.lower(), word)
+            skips.append((source, name))
+    return skips

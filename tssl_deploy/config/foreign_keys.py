@@ -7,6 +7,8 @@ from enum import Enum, auto
 
 
 class Effect(Enum):
+    """What would come out differently if the key were ignored."""
+
     NONE = auto()
     TRAINING = auto()
     INFERENCE = auto()
@@ -14,7 +16,8 @@ class Effect(Enum):
 
 def _words(text: str) -> re.Pattern[str]:
     """Matches a key in which one of the words, or a word with this ``stem*``, stands."""
-    return re.compile(rf"(^|[_\W])({'|'.join(text.split()).replace('*', '[a-z]*')})\d*($|[_\W])")
+    any_word = "|".join(text.split()).replace("*", "[a-z]*")
+    return re.compile(rf"(^|[_\W])({any_word})\d*($|[_\W])")
 
 
 _BOOKKEEPING = _words(

@@ -36,6 +36,8 @@ MAX_MAP_SIDE = 8  # convolutions halve a picture until it is no larger
 
 
 class Line(NamedTuple):
+    """One ``key: value  # comment`` of the config."""
+
     key: str
     value: Any
     comment: str = ""
@@ -43,7 +45,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """``finding`` says what the data is."""
+    """A config to write. ``finding`` describes the data in words."""
 
     finding: str
     settings: list[Line]
@@ -70,12 +72,13 @@ def propose(path: Path, data_path: str, stated: dict[str, Any]) -> Proposal:
             f"{path} has no labels. Put its files into one folder for each class, add an array "
             "named y, or name a table's column with --label-column."
         )
-    asked = _asked(path, split)
+    labels_text = _describe_labels(path, split)
     if isinstance(split.samples, frames.Frames):
-        what, shape, reading = _events(split, split.samples)
+        samples_text, shape, reading = _describe_events(split, split.samples)
     else:
-        what, shape, reading = _arrays(split)
-    is_still, n_steps = split.kind == "image", {x.key: x.value for x in reading}["n_steps"]
+        samples_text, shape, reading = _describe_arrays(split)
+    n_steps = next(line.value for line in reading if line.key == "n_steps")
+    is_still = split.kind == "image"
     is_regression, count = split.task == "regression", len(split)
     if is_still:
         recipe = _values_recipe(count) if is_regression else _still_recipe(count)
@@ -87,11 +90,10 @@ def propose(path: Path, data_path: str, stated: dict[str, Any]) -> Proposal:
         reading.append(Line("task", config.network.task))
     layers = Line("Layers", _layers(shape, is_still), "the output layer is added")
     settings = [Line("data_path", data_path), *reading, *recipe]
-    return Proposal(f"{count:,} {what} {asked}", settings, layers)
+    return Proposal(f"{count:,} {samples_text} {labels_text}", settings, layers)
 
 
-def _asked(path: Path, split: Split) -> str:
-    """What the labels are, in words."""
+def _describe_labels(path: Path, split: Split) -> str:
     assert split.labels is not None
     if split.task == "regression":
         return f"with {describe_task(split.task, split.by_step)}"
@@ -102,7 +104,7 @@ def _asked(path: Path, split: Split) -> str:
     return f"{where} {len(classes)} classes: {listed(classes)}"
 
 
-def _arrays(split: Split) -> tuple[str, Shape, list[Line]]:
+def _describe_arrays(split: Split) -> tuple[str, Shape, list[Line]]:
     """What the samples are, the shape of a step, and the keys that say how to read them."""
     samples, shape, lines = split.samples, split.sample_shape, []
     assert split.expected is not None
@@ -113,9 +115,8 @@ def _arrays(split: Split) -> tuple[str, Shape, list[Line]]:
         lines.append(Line("axes", samples.axis_words, "of one sample, as it is stored"))
     if split.source and split.source.label_column:
         lines.append(Line("label_column", split.source.label_column))
-    if is_pixels and len(shape) == 1:
-        pass  # the columns share the scale of a pixel
-    elif split.kind == "image" or not _holds_events(split):
+    is_flat_picture = is_pixels and len(shape) == 1  # whose columns share the scale of a pixel
+    if not is_flat_picture and (split.kind == "image" or not _holds_events(split)):
         lines.append(Line("standardize", True, "by each channel's mean and std"))
     if split.kind == "raster":
         lines.append(Line("n_steps", samples.shape[1], "the longest series"))
@@ -130,7 +131,8 @@ def _holds_events(split: Split) -> bool:
     return is_bytes(extent) or (extent.whole and extent.within(-1, 1))
 
 
-def _events(split: Split, probed: frames.Frames) -> tuple[str, Shape, list[Line]]:
+def _describe_events(split: Split, probed: frames.Frames) -> tuple[str, Shape, list[Line]]:
+    """As :func:`_describe_arrays`, for recordings that were binned at ``PROBE_SECONDS``."""
     source, sensor = split.source, split.sample_shape
     assert source is not None
     # A few recordings that run on must not make every step coarse.
@@ -243,9 +245,13 @@ def _text(line: Line) -> str:
     value = line.value
     if isinstance(value, tuple):
         value = f"[{', '.join(map(str, value))}]"
-    elif not isinstance(value, str) or not re.fullmatch(r"(?!(?i:null)$)[\w/][\w./-]*", value):
+    elif not (isinstance(value, str) and _needs_no_quotes(value)):
         value = json.dumps(value, ensure_ascii=False)  # which YAML reads, whatever it holds
     return f"{line.key}: {value}" + (f"  # {line.comment}" if line.comment else "")
+
+
+def _needs_no_quotes(text: str) -> bool:
+    return text.lower() != "null" and bool(re.fullmatch(r"[\w/][\w./-]*", text))
 
 
 @contextmanager

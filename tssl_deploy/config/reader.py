@@ -69,23 +69,26 @@ def with_settings(config: Config, **changes: Any) -> Config:
 
 
 def _problems(error: ValidationError) -> list[tuple[list[str], str]]:
-    """The first for each key, with the keys that lead to it."""
+    """The first problem of each key: the keys that lead to it, and a message."""
     found: dict[str, tuple[list[str], str]] = {}
     for problem in error.errors():
         keys = [key for key in problem["loc"] if isinstance(key, str)]
         name = ".".join(keys)
-        wanted = problem["msg"].replace("Input should", "It should").removeprefix("Value error, ")
-        text = f"'{name}' is {str(problem['input'])[:60]!r}. {wanted.split(', unable')[0]}."
         if problem["type"] == "missing":
             is_short = isinstance(problem["loc"][-1], int)
             text = f"'{name}' has too few values." if is_short else f"'{name}' is missing. Add it."
-        if problem["type"] == "extra_forbidden":
+        elif problem["type"] == "extra_forbidden":
             text = f"there is no key '{name}'. See docs/configs.md for those that exist."
+        else:
+            wanted = problem["msg"].replace("Input should", "It should")
+            wanted = wanted.removeprefix("Value error, ").split(", unable")[0]
+            text = f"'{name}' is {str(problem['input'])[:60]!r}. {wanted}."
         found.setdefault(name, (keys, text))
     return list(found.values())
 
 
 def _lower_keys(value: Any) -> Any:
+    """With all keys in small letters, and without those that have no value."""
     if not isinstance(value, dict):
         return value
     return {key.lower(): _lower_keys(item) for key, item in value.items() if item is not None}
@@ -145,7 +148,7 @@ class _Reader:
         return TsslError("\n".join(self.refusals[:MAX_REFUSALS] + rest))
 
     def _check_version(self, version: Any) -> None:
-        if version not in [str(known + 1) for known in range(CONFIG_VERSION)]:
+        if version not in [str(known) for known in range(1, CONFIG_VERSION + 1)]:
             raise self._refusal(
                 ("version",),
                 f"the format version is {version}, and this release reads up to "
@@ -154,7 +157,8 @@ class _Reader:
 
     def _settings(self, section: Any) -> Settings:
         given = self._mapping(section, ("network",))
-        if str(optimizer := given.get("optimizer", "adamw")).lower() not in get_args(Optimizer):
+        optimizer = given.get("optimizer", "adamw")
+        if str(optimizer).lower() not in get_args(Optimizer):
             self._note_foreign_optimizer(optimizer)
             del given["optimizer"]
         settings = self._section(Settings, given, ("network",))
@@ -172,7 +176,7 @@ class _Reader:
             return settings.model_copy(update={"dataset": None})
 
     def _note_foreign_optimizer(self, name: Any) -> None:
-        """A fork's config must still open its checkpoint."""
+        """Only training is refused, so that a fork's config still opens its checkpoint."""
         place = self.file.place("network", "optimizer")
         if effect_of("optimizer", name, in_layer=False) is Effect.TRAINING:
             self.training_only.append(
@@ -242,16 +246,19 @@ class _Reader:
     def _judge_unknown(self, key: str, value: Any, unset: set[str], keys: tuple[str, ...]) -> None:
         path = (*keys, key)
         effect = effect_of(key, value, in_layer=bool(keys) and keys != ("network",))
-        # A fork's 'optimiser' is no slip of the pen, and must not keep its checkpoint shut.
+        # A hint makes a refusal, and a fork's config with 'optimiser' must still open.
         hint = did_you_mean(key, sorted(unset - {"optimizer"}), cutoff=0.8)
         if key == "learning_rate" and "lr" in unset:
             hint = " Did you mean 'lr'?"
-        lacking = f"'{key}' would change the computation, and is not supported. Remove it."
-        if hint or effect is Effect.INFERENCE:
-            self._note(path, f"there is no key '{key}'.{hint}" if hint else lacking)
+        if hint:
+            self._note(path, f"there is no key '{key}'.{hint}")
+            return
+        unsupported = f"'{key}' would change the computation, and is not supported. Remove it."
+        if effect is Effect.INFERENCE:
+            self._note(path, unsupported)
             return
         if effect is Effect.TRAINING:
-            self.training_only.append(f"{self.file.place(*path)}: {lacking}")
+            self.training_only.append(f"{self.file.place(*path)}: {unsupported}")
         logger.warning("%s: '%s' is not used.", self.file.place(*path), key)
 
     def _refusal(self, keys: tuple[str, ...], problem: str) -> TsslError:
@@ -260,8 +267,11 @@ class _Reader:
 
 def _nested_hint(schema: type[BaseModel], keys: list[str]) -> str:
     """A suggestion for a misspelt key inside a group such as ``augment``."""
-    if len(keys) == 2:
-        for option in get_args(schema.model_fields[keys[0]].annotation):
-            if keys[1] not in (known := getattr(option, "model_fields", [keys[1]])):
-                return did_you_mean(keys[1], known)
+    if len(keys) != 2:
+        return ""
+    group, key = keys
+    for option in get_args(schema.model_fields[group].annotation):
+        known = getattr(option, "model_fields", None)
+        if known is not None and key not in known:
+            return did_you_mean(key, known)
     return ""

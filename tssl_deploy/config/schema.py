@@ -53,7 +53,9 @@ def _axes(value: Any) -> Any:
 
 
 def _time_unit(value: Any) -> Any:
-    return _UNIT_WORDS.get(_lower(value), _lower(value)) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return _UNIT_WORDS.get(value.lower(), value.lower())
 
 
 def _rule_name(name: str) -> str:
@@ -189,7 +191,7 @@ class Config(Section):
     """A whole config.
 
     Attributes:
-        sections: Those that arithmetics have for themselves, where given. See :meth:`section`.
+        sections: Each arithmetic's own settings, by its name. See :meth:`section`.
         places: For messages: where each layer stands in the file, and under "" the file itself.
         training_only: Refusals that wait until training, since nothing else is affected.
         notation: Layers in the paper's notation that wait for the data to tell the number of

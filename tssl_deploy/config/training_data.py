@@ -72,16 +72,17 @@ def read_training_data(
         split = _require_labels(init.load_data("train", data), data)
         return TrainingData(with_task(config, split, init), split, None)
     is_own_data = data_source(config).name in OWN_DATA
-    is_open = is_own_data and not unscaled
-    inherits = init if init and is_open and init.source.name in OWN_DATA else None
-    request = _request(config, inherits, leaves_steps_open=is_open)
+    data_decides = is_own_data and not unscaled
+    reads_like = init if init and data_decides and init.source.name in OWN_DATA else None
+    request = _request(config, reads_like, leaves_steps_open=data_decides)
     split = _require_labels(load(data, request), data)
     config = with_task(config, split, init)
-    split, intake = _with_steps(split, config, request, inherits, unscaled)
+    split, intake = _with_steps(split, config, request, reads_like, unscaled)
     if split.kind == "raster" and split.samples.shape[1] != config.network.n_steps:
         config = with_settings(config, n_steps=split.samples.shape[1])
-    split = _with_rules(split, config, request, intake, inherits, unscaled)
-    split = split if split.task == "regression" else _with_classes(split, config, init)
+    split = _with_rules(split, config, request, intake, reads_like, unscaled)
+    if split.task == "classification":
+        split = _with_classes(split, config, init)
     assert split.expected is not None
     n_classes = count_outputs(split)
     if config.notation:
@@ -110,7 +111,7 @@ def settled_by_data(config: Config, path: Path) -> Config:
 
 
 def count_outputs(split: Split) -> int:
-    """The classes or the real values that the labels need."""
+    """How many outputs the labels need: one for each class, or for each real value."""
     assert split.all_labels is not None
     if split.task == "regression":
         return int(split.all_labels.shape[-1])
@@ -136,7 +137,7 @@ def adopt_input(model: Model, training: Split, init: Model | None = None) -> Non
 
 
 def _require_labels(split: Split, data: Any) -> Split:
-    if split.expected is None and split.task == "regression":  # which no reader has looked at
+    if split.expected is None and split.task == "regression":  # no reader has checked its labels
         split = labelled(split, split.all_labels, NAME)
     labels = split.labels
     if labels is None or (split.by_step and labels.size and np.all(labels == NO_CLASS)):
@@ -152,7 +153,8 @@ def _request(config: Config, init: Model | None, leaves_steps_open: bool) -> Req
         expected = init.input.expected
         n_steps = settings.n_steps if states_steps else expected.n_steps
         is_open = expected.intake.own_lengths and not expected.intake.fixed_steps
-        intake = replace(expected.intake, fixed_steps=not (is_open and n_steps == expected.n_steps))
+        stays_open = is_open and n_steps == expected.n_steps
+        intake = replace(expected.intake, fixed_steps=not stays_open)
         expected = replace(
             expected, n_steps=n_steps, intake=intake, task=settings.task, by_step=None
         )
@@ -171,13 +173,15 @@ def _with_steps(
     Spikes that were trained on series of one length are read at that length. The loss ``current``
     cannot leave steps out.
     """
-    intake, settings = (split.expected or _of_plain_split(split)).intake, config.network
-    lengths, cuts = split.all_lengths, request.expected.intake.fixed_steps and not split.by_step
+    settings, lengths = config.network, split.all_lengths
+    intake = _rules_of(split).intake
+    cuts = request.expected.intake.fixed_steps and not split.by_step
     is_ragged = lengths is not None and lengths.min() < lengths.max()
     is_inherited = init is not None and init.interface.intake.own_lengths
-    own_lengths = split.by_step or settings.readout == "voltage" or is_ragged or is_inherited
+    wants_own_lengths = split.by_step or settings.readout == "voltage" or is_ragged or is_inherited
     is_array = split.kind == "raster" and not isinstance(split.samples, Frames)
-    own_lengths = bool(own_lengths and is_array and settings.loss != "current" and not unscaled)
+    allows_own_lengths = is_array and settings.loss != "current" and not unscaled
+    own_lengths = bool(wants_own_lengths and allows_own_lengths)
     if own_lengths and cuts and lengths is not None:
         cuts = bool(lengths.max() > split.samples.shape[1])  # or else n_steps is just the longest
     intake = replace(intake, fixed_steps=cuts or not own_lengths, own_lengths=own_lengths)
@@ -185,7 +189,10 @@ def _with_steps(
         logger.warning(
             "%s has labels for up to %d steps, and all are used, though n_steps is %d. To train on "
             "shorter windows, write 'augment: {time_crop: %d}'.",
-            *(NAME, lengths.max(), settings.n_steps, settings.n_steps),
+            NAME,
+            lengths.max(),
+            settings.n_steps,
+            settings.n_steps,
         )
         split = at_full_length(split, NAME)
     if lengths is not None:
@@ -201,10 +208,10 @@ def _with_rules(
     init: Model | None,
     unscaled: bool,
 ) -> Split:
+    """The split with the shape, steps, task and scale by which its model will read all input."""
     settings = config.network
-    expected = split.expected or _of_plain_split(split)
     expected = replace(
-        expected,
+        _rules_of(split),
         shape=request.expected.shape or split.sample_shape,
         n_steps=settings.n_steps,
         intake=intake,
@@ -217,25 +224,28 @@ def _with_rules(
         mean, std = stated if stated and split.kind == "image" else ((0.0,), (1.0,))
         return expecting(split, replace(expected, mean=mean, std=std), NAME)
     split = expecting(split, expected, NAME)
-    if init is not None and (stated is None or _states_as(config, init)):
+    if init is not None and (stated is None or _states_same_moments(config, init)):
         return split
     return normalized(split, stated, settings.standardize)
 
 
-def _of_plain_split(split: Split) -> Expected:
-    """A split that no reader made is in the encoder's form already."""
+def _rules_of(split: Split) -> Expected:
+    """Those by which it was read. A split that no reader made is in the encoder's form already."""
+    if split.expected is not None:
+        return split.expected
     is_pixels = split.kind == "image" and split.subset(slice(1)).read().dtype == np.uint8
     return Expected(split.kind, intake=Intake("pixels" if is_pixels else "numbers"))
 
 
-def _states_as(config: Config, init: Model) -> bool:
+def _states_same_moments(config: Config, init: Model) -> bool:
     """Whether the config gives the mean and std that ``init`` was trained under."""
     ours, theirs = config.to_dict()["network"], (init.config or {}).get("network", {})
     return all(ours[key] == theirs.get(key) for key in ("mean", "std"))
 
 
 def _with_classes(split: Split, config: Config, init: Model | None) -> Split:
-    known = (init.classes if init else ()) or describe(data_source(config).name).classes
+    """The split with its classes numbered as ``init`` or the named data set does, if they match."""
+    known = init.classes if init and init.classes else describe(data_source(config).name).classes
     if known and (split.classes or init):
         with suppress(TsslError):  # other classes begin a new task
             return relabelled(split, known, len(known), NAME)
@@ -243,9 +253,9 @@ def _with_classes(split: Split, config: Config, init: Model | None) -> Split:
     if split.classes:
         return split
     used, n_class = used_classes(split.all_labels), config.network.n_class
-    count_from_elsewhere = len(used) == n_class <= used[-1]
+    exceed_outputs = len(used) == n_class and used[-1] >= len(used)  # as when they count from 1
     are_far_apart = config.notation and used[-1] - len(used) > MAX_UNUSED_CLASSES
-    return with_numbers_as_names(split) if count_from_elsewhere or are_far_apart else split
+    return with_numbers_as_names(split) if exceed_outputs or are_far_apart else split
 
 
 def _warn_of_absent_classes(split: Split, n_classes: int) -> None:
@@ -255,5 +265,6 @@ def _warn_of_absent_classes(split: Split, n_classes: int) -> None:
         names = [split.classes[n] if n < len(split.classes) else str(n) for n in absent]
         logger.warning(
             "%s has no sample of the class(es) %s, which the model will not learn.",
-            *(NAME, listed(names)),
+            NAME,
+            listed(names),
         )

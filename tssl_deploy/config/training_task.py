@@ -18,7 +18,7 @@ SPIKE_LOSSES = ("kernel", "count", "current")  # each judges a whole sample's cl
 
 
 def with_task(config: Config, split: Split, init: Model | None) -> Config:
-    """The config with its ``task``, ``readout`` and ``loss``. Refuses what means nothing."""
+    """The config with its ``task``, ``readout`` and ``loss``, each checked against the labels."""
     settings, place = config.network, config.place()
     is_regression, asked = split.task == "regression", describe_task(split.task, split.by_step)
     if settings.task not in (None, split.task):  # as for a split that was read beforehand
@@ -26,8 +26,8 @@ def with_task(config: Config, split: Split, init: Model | None) -> Config:
             f"{place}: 'task' is {settings.task}, and the data was read as {asked}. "
             "Pass the data's path or its arrays, or leave the key out."
         )
-    is_plain = not (is_regression or split.by_step)
-    if not is_plain and get_design(target_arithmetic(config)):
+    gives_one_class = not (is_regression or split.by_step)
+    if not gives_one_class and get_design(target_arithmetic(config)):
         raise TsslError(
             f"{place}: the data has {asked}, and a network for {settings.target} gives only a "
             "class for each sample. Use --target lava, or no target."
@@ -35,20 +35,22 @@ def with_task(config: Config, split: Split, init: Model | None) -> Config:
     readout = settings.readout
     if init and not (readout and config.layers):
         readout = "spikes" if init.network.outline().output.neurons.spiking else "voltage"
-    readout = readout or ("spikes" if is_plain else "voltage")
+    readout = readout or ("spikes" if gives_one_class else "voltage")
     if is_regression and readout == "spikes":
         raise TsslError(
             f"{place}: the data has {asked}, which output spikes cannot give. Write "
             "'readout: voltage', or give classes as the labels."
         )
     suitable: tuple[str, ...] = ("squared",) if is_regression else ("softmax",)
-    if is_plain and readout == "spikes":
+    if gives_one_class and readout == "spikes":
         suitable = (*SPIKE_LOSSES, "softmax")
     loss = settings.loss if "loss" in settings.model_fields_set else suitable[0]
     if loss not in suitable:
-        hint = " To regress whole numbers, write 'task: regression'." if loss == "squared" else ""
+        hint = ""
         if is_regression and settings.task is None:
             hint = " Labels with fractions ask for 'task: regression'."
+        elif loss == "squared":
+            hint = " To regress whole numbers, write 'task: regression'."
         raise TsslError(
             f"{place}: 'loss' is {loss}, which does not suit {asked} from the output's {readout}. "
             f"Write 'loss: {suitable[0]}', or leave the key out.{hint}"
