@@ -80,9 +80,8 @@ def fit(
         settled = _config_to_place(path, data, inputs)
         placement = estimation.fit(settled, chip, place_for=place_for.value)
     else:
-        model = open_model(
-            path, config, data, inputs, dt, steps, None, framework, recording, neuron
-        )[0]
+        graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_seconds=None)
+        model, _ = open_model(path, graph, config_path=config, data=data, inputs=inputs)
         calibrate(model, path, data, inputs)
         placement = estimation.fit(model, chip, place_for=place_for.value)
     if as_json:

@@ -41,7 +41,8 @@ def demo(
     verification = verify(bundle, test.subset(slice(VERIFIED_SAMPLES)))
 
     stderr.print("4/4 Estimating energy and latency, and writing the report.", style="bold")
-    costs, report = estimate(bundle, test.subset(slice(VERIFIED_SAMPLES))), folder / "report.html"
+    costs = estimate(bundle, test.subset(slice(VERIFIED_SAMPLES)))
+    report = folder / "report.html"
     write_report(bundle, test, report, verification=verification, estimate=costs)
 
     if as_json:

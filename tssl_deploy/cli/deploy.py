@@ -9,10 +9,7 @@ from typer import Exit
 
 from tssl_deploy.cli import options
 from tssl_deploy.cli.export import print_programmable
-from tssl_deploy.cli.learn import (
-    evaluation_fields,
-    print_evaluation,
-)
+from tssl_deploy.cli.learn import evaluation_fields, print_evaluation
 from tssl_deploy.cli.output import print_json, print_table, say
 from tssl_deploy.cli.samples import any_samples, chosen_samples
 
@@ -37,8 +34,10 @@ def run(
     programmable = programmable_layers(bundle.model)
     if as_json:
         print_json(
-            {"engine": engine, "target": bundle.target, **evaluation_fields(result)}
-            | {
+            {
+                "engine": engine,
+                "target": bundle.target,
+                **evaluation_fields(result),
                 "overflows": list(map(asdict, result.overflows)),
                 "instructions": asdict(result.instructions) if result.instructions else None,
                 "programmable_layers": programmable,

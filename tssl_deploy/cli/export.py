@@ -13,11 +13,7 @@ from hardware_models.arithmetics import FLOAT, get_arithmetic
 from hardware_models.errors import TsslError
 from tssl_deploy.cli import options
 from tssl_deploy.cli.costs import print_obstacles
-from tssl_deploy.cli.learn import (
-    calibrate,
-    open_model,
-    print_source_overlap,
-)
+from tssl_deploy.cli.learn import calibrate, open_model, print_source_overlap
 from tssl_deploy.cli.output import command_line, percent, print_json, print_table, say
 
 if TYPE_CHECKING:
@@ -59,9 +55,8 @@ def export(
 
     target = target.lower()
     quantizes = get_arithmetic(get_target(target).arithmetic).fixed_point and not in_float
-    model, data = open_model(
-        model_path, config, data, inputs, dt, steps, bin_width, framework, recording, neuron
-    )
+    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    model, data = open_model(model_path, graph, config_path=config, data=data, inputs=inputs)
     calibrate(model, model_path, data, inputs)
     if quantizes and model.arithmetic == FLOAT and model.calibration is None:
         model.calibrate_on(model.load_data("train"))
@@ -133,7 +128,9 @@ def _print_export(done: Export, target: str) -> None:
 
 def _print_next_commands(done: Export, sample_flags: tuple[object, ...]) -> None:
     """Suggest the commands that work on this bundle. Only `run` cannot do without data."""
-    has_data = bool(sample_flags) or done.model.source.name not in ("npz", "events")
+    from tssl_deploy.data.catalog import OWN_DATA
+
+    has_data = bool(sample_flags) or done.model.source.name not in OWN_DATA
     if not has_data and done.model.calibration is None:
         say("The model holds no samples. To verify the bundle, give some with --data or --input.")
         return
@@ -188,7 +185,8 @@ def _refit_advice(
     arithmetic = get_arithmetic(get_target(target).arithmetic)
     design = get_design(arithmetic.name)
     assert design is not None
-    words: list[object] = ["tssl", "train", config or (path if model.config else "CONFIG.yaml")]
+    own_config = path if model.config else "CONFIG.yaml"
+    words: list[object] = ["tssl", "train", config or own_config]
     words += ["--target", target, "--init", path, "--epochs", design.refit_epochs]
     words += ["-o", f"{path.stem}_{target}.pt", *_sample_flags(data, None)]
     needs = "" if model.config else ", where CONFIG.yaml lists the same layers"

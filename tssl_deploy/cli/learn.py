@@ -67,13 +67,14 @@ def train(
     from tssl_deploy.devices import keep_freed_memory
 
     keep_freed_memory()
-    config, start = _read_config(config_path) if config_path else None, None
+    config = _read_config(config_path) if config_path else None
     if config:
         data = data_path(config, data)
-    graph_options = (dt, steps, bin_width, framework, recording, neuron)
+    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    start: Model | Path | None = init
     if init and not config:
-        start = open_model(init, None, data, None, *graph_options)[0]
-    elif any(option is not None for option in graph_options):
+        start, _ = open_model(init, graph, data=data)
+    elif any(option is not None for option in graph):
         raise TsslError(
             "--from, --recording, --neuron, --dt, --steps and --bin-width describe the NIR file of "
             "--init, which is trained without a config. Leave out the config, or these."
@@ -82,7 +83,7 @@ def train(
         config,
         output,
         data=data,
-        init=start or init,
+        init=start,
         resume=resume,
         device=device,
         epochs=epochs,
@@ -92,7 +93,7 @@ def train(
         target=target,
         weight_bits=weight_bits,
     )
-    if int(os.environ.get("RANK", 0)) > 0:
+    if int(os.environ.get("RANK", 0)) > 0:  # of several processes, only the first reports
         return
     try:
         test = model.load_data("test", data)
@@ -103,7 +104,8 @@ def train(
         del result["predictions"]
         print_json(result | model.training | {"model": str(output)})
         return
-    chip = next(x for x in TARGET_MODULES if get_target(x).arithmetic == model.preferred_arithmetic)
+    arithmetic = model.preferred_arithmetic
+    chip = next(name for name in TARGET_MODULES if get_target(name).arithmetic == arithmetic)
     say(f"Wrote {output} (epoch {model.training['best_epoch']}). Next:")
     own_data = ("--data", data) if data and model.source.name in OWN_DATA else ()
     say("  " + command_line("tssl-export", output, "--target", chip, *own_data))
@@ -128,14 +130,12 @@ def evaluate(
     from tssl_deploy.devices import choose_device
     from tssl_deploy.sources.recording import read_recording
 
-    model, data = open_model(
-        model_path, config, data, inputs, dt, steps, bin_width, framework, recording, neuron
-    )
+    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    model, data = open_model(model_path, graph, config_path=config, data=data, inputs=inputs)
     model.network.to(choose_device(device))
     if recording and not (data or inputs):
-        split = (
-            read_recording(recording).split(model.interface.encoder.shape).subset(slice(samples))
-        )
+        recorded = read_recording(recording).split(model.interface.encoder.shape)
+        split = recorded.subset(slice(samples))
     else:
         split = chosen_samples(model, data, inputs, samples)
     result = _score(model, split, show=not as_json)
@@ -147,15 +147,11 @@ def evaluate(
 
 def open_model(
     path: Path,
-    config_path: Path | None,
-    data: Path | None,
-    inputs: Path | None,
-    dt: float | None,
-    steps: int | None,
-    bin_width: float | None,
-    framework: str | None,
-    recording: Path | None,
-    neuron: list[str] | None,
+    graph: options.GraphOptions,
+    *,
+    config_path: Path | None = None,
+    data: Path | None = None,
+    inputs: Path | None = None,
 ) -> tuple[Model, Path | None]:
     """The model, and where its data is by ``--data`` or by the config."""
     from exporters.nir.frameworks.choices import split_settings
@@ -167,16 +163,18 @@ def open_model(
     model = load_model(
         path,
         config,
-        dt_seconds=dt,
-        n_steps=steps,
-        bin_seconds=bin_width,
+        dt_seconds=graph.dt_seconds,
+        n_steps=graph.n_steps,
+        bin_seconds=graph.bin_seconds,
         data=data,
         inputs=inputs,
-        framework=framework,
-        recording=recording,
-        neuron=split_settings(neuron or []),
+        framework=graph.framework,
+        recording=graph.recording,
+        neuron=split_settings(graph.neuron or []),
     )
-    return model, data_path(config, data) if config and not inputs else data
+    if config and not inputs:
+        data = data_path(config, data)
+    return model, data
 
 
 def calibrate(model: Model, path: Path, data: Path | None, inputs: Path | None) -> None:
@@ -185,10 +183,11 @@ def calibrate(model: Model, path: Path, data: Path | None, inputs: Path | None) 
 
     if data and inputs:
         logger.warning("--data and --input both give samples. Only %s is used.", inputs)
-    if (data or inputs) and not (
-        is_graph_file(path.expanduser()) and model.calibration is not None
-    ):
-        model.calibrate_on(model.load_input(inputs) if inputs else model.load_data("train", data))
+    if not (data or inputs):
+        return
+    if is_graph_file(path.expanduser()) and model.calibration is not None:
+        return
+    model.calibrate_on(model.load_input(inputs) if inputs else model.load_data("train", data))
 
 
 def evaluation_fields(evaluation: Evaluation) -> dict[str, Any]:
@@ -211,8 +210,8 @@ def print_evaluation(evaluation: Evaluation, engine: str) -> None:
     if not evaluation.metrics:
         _print_predictions(evaluation, how)
         return
-    has_outputs = evaluation.task == "regression" and evaluation.predictions.shape[-1] > 1
-    if has_outputs or 0 < len(classes) <= MAX_PRINTED_CLASSES:
+    has_several_values = evaluation.task == "regression" and evaluation.predictions.shape[-1] > 1
+    if has_several_values or 0 < len(classes) <= MAX_PRINTED_CLASSES:
         print_table(*evaluation.table())
     say(f"{evaluation.metrics} {how}", "bold")
     if evaluation.all_steps_accuracy is not None:
@@ -223,7 +222,8 @@ def _print_predictions(evaluation: Evaluation, how: str) -> None:
     from exporters.answers import runs_text
 
     if not evaluation.by_step:
-        say(f"Predictions {how}: {(', ' if evaluation.classes else ' ').join(evaluation.names)}")
+        separator = ", " if evaluation.classes else " "
+        say(f"Predictions {how}: {separator.join(evaluation.names)}")
         return
     say(f"Predictions {how}, a line for each:")
     if evaluation.task == "regression":
@@ -252,7 +252,8 @@ def _read_config(path: Path) -> Config:
 def _score(model: Model, split: Split, show: bool) -> dict[str, Any]:
     from tssl_deploy import evaluation
 
-    result, activity = evaluation.evaluate(model, split), evaluation.firing_activity(model, split)
+    result = evaluation.evaluate(model, split)
+    activity = evaluation.firing_activity(model, split)
     evaluation.warn_about(activity, is_imported=model.provenance is not None)
     if show:
         rows = ((x.name, percent(x.firing_rate), percent(x.silent_share)) for x in activity)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from typer import Argument, Option
 
@@ -84,3 +84,14 @@ BinWidth = Annotated[
         rich_help_panel=_GRAPHS,
     ),
 ]
+
+
+class GraphOptions(NamedTuple):
+    """The values of the options that describe a NIR file."""
+
+    framework: str | None
+    recording: Path | None
+    neuron: list[str] | None
+    dt_seconds: float | None
+    n_steps: int | None
+    bin_seconds: float | None

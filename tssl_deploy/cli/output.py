@@ -20,6 +20,8 @@ stdout = Console(markup=False, highlight=False, emoji=False)
 
 
 class _Messages(logging.Handler):
+    """Prints log records to standard error, and each warning only once."""
+
     def __init__(self) -> None:
         super().__init__()
         self.warned: set[str] = set()
