@@ -79,7 +79,8 @@ def _data_offset(member: zipfile.ZipInfo, path: Path) -> int:
     """A member's content follows a 30-byte header, its name and an extra field."""
     with path.open("rb") as file:
         file.seek(member.header_offset + 26)
-        return member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+        name_bytes, extra_bytes = struct.unpack("<HH", file.read(4))
+    return member.header_offset + 30 + name_bytes + extra_bytes
 
 
 def _read_array(stream: IO[bytes], path: Path, start: int | None) -> np.ndarray:

@@ -38,8 +38,8 @@ class Singles:
     """Samples that are fetched one at a time.
 
     Attributes:
-        shapes: Of each.
-        padded_steps: Of the array that they were cut from, if they were.
+        shapes: The shape of each, known without fetching it.
+        padded_steps: The steps of the padded array that they were cut from, if any.
     """
 
     items: Sequence[np.ndarray]
@@ -65,7 +65,7 @@ class Converted:
     """Converts rows as they are fetched, so that a mapped file stays on disk.
 
     Attributes:
-        stored: An array has its axes arranged already.
+        stored: The samples. An array has its axes arranged already, and singles do not.
         dtype: The type in which the samples are stored.
         axis_words: The stored axes of one sample, as a config would state them.
     """
@@ -123,17 +123,18 @@ class Rescaled:
 
 
 def as_split(stored: Stored, request: Request, name: str) -> Split:
-    """Unlabelled. ``name`` says where the samples are from, for messages."""
+    """An unlabelled split. ``name`` says where the samples are from, for messages."""
     if isinstance(stored, np.ndarray):
         check_numbers(stored, name)
         stored = _without_nan_tails(stored, request, name)
     if isinstance(stored, Singles):
-        first, (shape, is_ragged) = stored.items[0], _common_shape(stored, request, name)
+        first = stored.items[0]
+        shape, is_ragged = _common_shape(stored, request, name)
         check_numbers(first[None], name)
         request = replace(request, batched=True).expecting("raster" if is_ragged else None)
     else:
         first, shape, is_ragged = stored, stored.shape, False
-    axes, expected = _reading(stored, shape, first.dtype, request, name)
+    axes, expected = _axes_and_rules(stored, shape, first.dtype, request, name)
     assert expected.shape is not None
     batch, lengths = axes.batch, None
     if axes.kind == "raster":
@@ -143,7 +144,8 @@ def as_split(stored: Stored, request: Request, name: str) -> Split:
         # Where padding counts, series of different lengths must not take it from each other.
         intake = request.expected.intake
         pads_alike = is_ragged and intake.values and not intake.own_lengths
-        batch = (batch[0], (expected.n_steps if pads_alike else expected.array_steps) or batch[1])
+        n_steps = expected.n_steps if pads_alike else expected.array_steps
+        batch = (batch[0], n_steps or batch[1])
         if not request.settles_steps:
             warn_of_steps(lengths, batch[1], intake, name)
     check_sample_size(expected.shape, math.prod(batch[1:]), name)
@@ -188,8 +190,8 @@ def check_sample_size(sample_shape: Shape, n_steps: int, name: str) -> None:
 def cut_to_lengths(array: np.ndarray, lengths: np.ndarray, name: str) -> Singles:
     """Padded series ``(samples, steps, ...)``, each with its own steps alone."""
     lengths = lengths.reshape(-1)
-    is_sound = lengths.dtype.kind in "uif" and array.ndim > 1 and len(lengths) == len(array)
-    if not (is_sound and np.isin(lengths, np.arange(1, array.shape[1] + 1)).all()):
+    has_one_each = lengths.dtype.kind in "uif" and array.ndim > 1 and len(lengths) == len(array)
+    if not (has_one_each and np.isin(lengths, np.arange(1, array.shape[1] + 1)).all()):
         raise TsslError(
             f"{name} has shape {array.shape}, and its lengths do not fit that. "
             "Give each sample one length, from 1 to the size of the second axis."
@@ -198,7 +200,7 @@ def cut_to_lengths(array: np.ndarray, lengths: np.ndarray, name: str) -> Singles
     return replace(Singles.of(series), padded_steps=array.shape[1])
 
 
-def _reading(
+def _axes_and_rules(
     stored: Stored, shape: Shape, dtype: np.dtype, request: Request, name: str
 ) -> tuple[Axes, Expected]:
     """How the axes are read, and the rules that hold from now on."""
@@ -227,7 +229,7 @@ def _reading(
 
 
 def _common_shape(singles: Singles, request: Request, name: str) -> tuple[Shape, bool]:
-    """As if they were one array, and whether they differ in their steps."""
+    """Their shape as one padded array, and whether they differ in their steps."""
     shapes = sorted(set(singles.shapes))
     stacked = (len(singles.items), *shapes[-1])
     if any(0 in shape for shape in shapes):

@@ -96,12 +96,13 @@ def mix_up(
     """
     own_share = rng.beta(alpha, alpha, len(images))
     blends = blend(images, own_share)
-    blends = np.rint(blends) if images.dtype == np.uint8 else blends
+    if images.dtype == np.uint8:
+        blends = np.rint(blends)
     return blends.astype(images.dtype), blend(labels[:, None] == np.arange(n_classes), own_share)
 
 
 def blend(values: np.ndarray, own_share: np.ndarray) -> np.ndarray:
-    """Each row with its neighbour, which is the one before it."""
+    """Mix each row with the one before it. The first takes the last."""
     own = own_share.astype(np.float32).reshape(-1, *[1] * (values.ndim - 1))
     return own * values + (1 - own) * np.roll(values, 1, axis=0)
 

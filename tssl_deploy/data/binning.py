@@ -19,7 +19,7 @@ from tssl_deploy.data.split import DataSource, TimeOrigin, TimeUnit
 
 
 class Oddity(IntFlag):
-    """What a user should hear of a recording."""
+    """What is unusual about a recording, and gets a warning."""
 
     OWN_CLOCK = 1  # it began after the last step, and was moved to its first event
     ONE_STEP = 2  # it has several times, and all fall into the first step
@@ -31,7 +31,8 @@ class Binned(NamedTuple):
 
     Attributes:
         n_late: Events after the last step, which are not among the positions.
-        steps_needed: To keep them all.
+        steps_needed: How many steps would keep all events.
+        oddities: :class:`Oddity` flags.
     """
 
     positions: np.ndarray
@@ -61,15 +62,17 @@ class Binning:
 
     @classmethod
     def of(cls, source: DataSource, n_steps: int | None) -> Binning:
-        """From a source that is settled."""
+        """From a source whose frame, unit of time and origin are known."""
         assert source.frame_shape and source.time_unit and source.time_origin
-        if not 1e-9 <= (source.bin_seconds or 0) < math.inf:
+        bin_seconds = float(source.bin_seconds or 0)
+        if not 1e-9 <= bin_seconds < math.inf:
             raise TsslError(f"The bin width is {source.bin_seconds} s. Give 1e-9 s or more.")
         return cls(
             source.frame_shape,
-            float(source.bin_seconds or 0),
+            bin_seconds,
             n_steps,
-            *(source.time_unit, source.time_origin),
+            source.time_unit,
+            source.time_origin,
             source.crop,
             source.downsample,
         )
@@ -93,7 +96,8 @@ class Binning:
 
     def inputs(self, events: Events, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Where in a flattened frame the events inside the crop fall, and which those are."""
-        zeros, sizes = np.zeros(len(events), np.int64), (1, 1, *self.frame)[-3:]
+        sizes = (1, 1, *self.frame)[-3:]  # sound has one polarity and one row
+        zeros = np.zeros(len(events), np.int64)
         all_y = zeros if events.y is None else events.y
         x, y = events.x.astype(np.float64), all_y.astype(np.float64)
         on = zeros if events.on is None or sizes[0] == 1 else events.on
@@ -111,9 +115,8 @@ class Binning:
                 "Is it a recording of this data set? To train on a larger camera, set 'crop', "
                 "'downsample' or 'input_shape'."
             )
-        return np.ravel_multi_index(
-            [axis.astype(np.int64) for axis in (on, y, x)], sizes
-        ), is_inside
+        indices = [axis.astype(np.int64) for axis in (on, y, x)]
+        return np.ravel_multi_index(indices, sizes), is_inside
 
     def _times(self, events: Events, bin_us: float, name: str) -> tuple[np.ndarray, Oddity]:
         times = events.microseconds(self.time_unit)
@@ -144,7 +147,9 @@ def guess_unit(some: list[Events]) -> TimeUnit:
     if all((each == np.rint(each)).all() for each in times):
         return "ns" if times[0].min() > 1e17 else "us"  # a Unix clock
     duration = np.median([np.ptp(each) for each in times])
-    return "s" if duration < 100 else "ms" if duration < 10_000 else "us"
+    if duration < 100:
+        return "s"
+    return "ms" if duration < 10_000 else "us"
 
 
 def guess_origin(some: list[Events], unit: TimeUnit) -> TimeOrigin:

@@ -9,11 +9,13 @@ from typing import Literal
 DecimalMark = Literal[".", ","]
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "--"))
-_NO_COMMENT = re.compile(
-    r"#([A-Z/0]+[!?]|N/A|NV|\d+|####+)"
-)  # a formula's error, or a row's number
+# A formula's error, or a row's number.
+_NO_COMMENT = re.compile(r"#([A-Z/0]+[!?]|N/A|NV|\d+|####+)")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \u2019\u202f])\d{3}(\1\d{3})*([.,]\d+)?", re.ASCII)
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<gap>[.,' \u2019\u202f])\d{3}((?P=gap)\d{3})*(?P<fraction>[.,]\d+)?",
+    re.ASCII,
+)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234 has two meanings
 
 
@@ -40,9 +42,9 @@ def to_number(cell: str, mark: DecimalMark) -> float | None:
         text = re.sub("[.,]", "", text)
     elif not _PLAIN.fullmatch(text):
         grouped = _GROUPED.fullmatch(text)
-        if not grouped or (grouped[3] or "").startswith(grouped[1]):
+        if not grouped or (grouped["fraction"] or "").startswith(grouped["gap"]):
             return None
-        text = text.replace(grouped[1], "")
+        text = text.replace(grouped["gap"], "")
     return float(text.replace(",", ".")) / (100 if cell.endswith("%") else 1)
 
 
@@ -52,9 +54,10 @@ def shown_mark(cells: Iterable[str]) -> DecimalMark | None:
     for text in map(_bare, cells):
         if _PLAIN.fullmatch(text) and not _EITHER.fullmatch(text):
             for mark in votes:
-                votes[mark] += mark in text
-        elif (grouped := _GROUPED.fullmatch(text)) and grouped[3]:
-            votes[grouped[3][0]] += 1
+                if mark in text:
+                    votes[mark] += 1
+        elif (grouped := _GROUPED.fullmatch(text)) and grouped["fraction"]:
+            votes[grouped["fraction"][0]] += 1
     if not any(votes.values()):
         return None
     return "," if votes[","] > votes["."] else "."

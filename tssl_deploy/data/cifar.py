@@ -24,6 +24,7 @@ IMAGE_SHAPE = (3, 32, 32)
 IMAGE_BYTES = 3 * 32 * 32
 MAX_BATCH_BYTES = 2**29  # all 50,000 training images in one file take 154 MB
 MAX_PICKLE_OPCODES = 2_000_000
+MAX_PICKLE_TUPLES = 24
 
 BATCH_NAME = {
     "train": re.compile(r"data_batch_\d+(\.bin)?"),
@@ -112,11 +113,12 @@ def _parse_pickle(content: bytes) -> tuple[np.ndarray, np.ndarray]:
 
 def _check_opcodes(content: bytes) -> None:
     """Refuse the pickles that exhaust memory or the stack without naming any code."""
-    tuples = 0
+    n_tuples = 0
     for count, (opcode, argument, _) in enumerate(pickletools.genops(content)):
-        tuples += opcode.name.startswith("TUPLE")
+        if opcode.name.startswith("TUPLE"):
+            n_tuples += 1
         huge_memo = opcode.name.endswith("PUT") and int(argument or 0) > count + 1
-        if huge_memo or tuples > 24 or count > MAX_PICKLE_OPCODES:
+        if huge_memo or n_tuples > MAX_PICKLE_TUPLES or count > MAX_PICKLE_OPCODES:
             raise ValueError("its pickle is more intricate than a batch of images can be")
 
 

@@ -69,8 +69,16 @@ def axis_words(axes: Axes, rank: int) -> tuple[str, ...]:
     if axes.steps_last:
         return ("channels", "steps")
     steps = ("steps",) if axes.kind == "raster" else ()
-    still = ("", *_STILL_AXES)[4 if axes.channels_last else min(max(rank - len(steps), 0), 3)]
-    return (*steps, *still.split())
+    if axes.channels_last:
+        return (*steps, "rows", "columns", "channels")
+    still_rank = rank - len(steps)
+    if still_rank <= 0:
+        return steps
+    if still_rank == 1:
+        return (*steps, "channels")
+    if still_rank == 2:
+        return (*steps, "rows", "columns")
+    return (*steps, "channels", "rows", "columns")
 
 
 def axes_by_convention(stored: Shape, extent: Extent, request: Request, name: str) -> Axes:
@@ -89,13 +97,13 @@ def axes_by_convention(stored: Shape, extent: Extent, request: Request, name: st
         )
     if len(sample) < 3:
         return Axes(batch, (1, *sample) if len(sample) == 2 else sample)
-    first, last = sample[0] <= MAX_COLOURS, sample[2] <= MAX_COLOURS
-    if first and last and sample[0] != 1:
+    may_be_first, may_be_last = sample[0] <= MAX_COLOURS, sample[2] <= MAX_COLOURS
+    if may_be_first and may_be_last and sample[0] != 1:
         raise TsslError(
             f"{name} has shape {stored}, which is ambiguous: the channels may be first or last. "
             "State the config's 'axes' or 'input_shape'."
         )
-    return Axes(batch, sample, channels_last=last and not first)
+    return Axes(batch, sample, channels_last=may_be_last and not may_be_first)
 
 
 def settled(expected: Expected, axes: Axes, dtype: np.dtype, extent: Extent) -> Expected:
@@ -134,7 +142,9 @@ def _kind_by_convention(stored: Shape, extent: Extent, n_steps: int | None, name
             logger.warning(
                 "%s is read as still images of %d rows and %d columns, though n_steps is %d too. "
                 "For series with time last, add 'axes: [channels, steps]' to the config.",
-                *(name, *stored[1:], n_steps),
+                name,
+                *stored[1:],
+                n_steps,
             )
         return "image"
     if has_colour_axis:

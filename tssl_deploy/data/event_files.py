@@ -113,7 +113,8 @@ def _read_camera(path: Path) -> Events:
     start = _start_of(path)
     if start.startswith(b"#!AER-DAT") and not start.startswith(b"#!AER-DAT4"):
         raise TsslError(f"{path} is in an AEDAT format before 4. Convert it with iniVation's DV.")
-    faery, packets, n_bytes = import_extra("faery", "events"), [], 0
+    faery = import_extra("faery", "events")
+    packets, n_bytes = [], 0
     try:
         (width, height), stream = _camera_stream(faery, path, start)
         for packet in stream:

@@ -66,13 +66,15 @@ def read(layout: Layout, request: Request) -> Split:
     def fetch(row: int) -> tuple[str, Events, None]:
         path = files[row][0]
         recording = read_recording(path)
-        return str(path), _stabilized(recording, path) if stabilize else recording, None
+        if stabilize:
+            recording = _stabilized(recording, path)
+        return str(path), recording, None
 
     def others() -> Iterator[Events]:
         for other in set(layout.homes.values()) - {home}:
             yield from (read_recording(path) for path, _ in layout.files(other, quietly=True))
 
-    if layout.first.suffix.lower() == ".bin":  # which needs no guess, and so no file is opened
+    if layout.first.suffix.lower() == ".bin":  # its clock and sensor are known without a survey
         wanted = request.expected.shape or ()
         frame = wanted if len(wanted) == 3 else source.reduced(NMNIST_SENSOR)
         source = replace(
@@ -98,7 +100,9 @@ def _warn_if_partial(split: Split, home: Path, part: Part) -> None:
     logger.warning(
         "%s holds %s of N-MNIST's %s recordings%s. If its archive was not fully unpacked, "
         "unpack it again.",
-        *(home, f"{len(split):,}", f"{published:,}"),
+        home,
+        f"{len(split):,}",
+        f"{published:,}",
         f", and none of the classes {listed(absent)}" if absent else "",
     )
 

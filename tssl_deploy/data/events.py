@@ -30,8 +30,9 @@ class Events:
     """One value for each event in each array. Sound has neither rows nor polarities.
 
     Attributes:
-        on: Whether the light grew.
-        unit, sensor: Of ``t``, and (polarities, rows, columns) or (channels,), if the file says.
+        on: The polarity: whether the light grew.
+        unit: That of ``t``, if the file states it.
+        sensor: (polarities, rows, columns) or (channels,), if the file states it.
     """
 
     t: np.ndarray
@@ -54,7 +55,7 @@ class Events:
 
 
 def names_events(names: Iterable[str]) -> bool:
-    """Whether these are a time and a place, and either a polarity or nothing more."""
+    """Whether the names include a time and an x. Unknown ones may stand only beside a polarity."""
     roles = [_role(name)[0] for name in names]
     return {"t", "x"} <= set(roles) and ("p" in roles or None not in roles)
 
@@ -68,11 +69,11 @@ def from_fields(fields: Mapping[str, np.ndarray], name: str) -> Events:
     for key in fields:
         found.setdefault(_role(key)[0], key)
     arrays = {role: np.asarray(fields[key]) for role, key in found.items() if role}
-    is_sound = {"t", "x"} <= set(arrays) and all(
+    are_events = {"t", "x"} <= set(arrays) and all(
         array.ndim == 1 and array.dtype.kind in "buif" and array.shape == arrays["t"].shape
         for array in arrays.values()
     )
-    if not is_sound:
+    if not are_events:
         raise TsslError(
             f"{name} holds {list(fields)[:8]}, not events. Give the fields t and x, and for a "
             "camera y and p, each with one number for each event."

@@ -55,7 +55,7 @@ class Layout:
                 listing = entries(place)
                 for suffixes in FAMILIES:
                     if files := _files(listing, suffixes, nested=in_classes):
-                        filled = {k: v for k, v in homes.items() if _has_files(v, suffixes)}
+                        filled = {part: x for part, x in homes.items() if _has_files(x, suffixes)}
                         return cls(folder, filled, suffixes, Path(files[0]))
         return None
 
@@ -73,13 +73,17 @@ class Layout:
                 yield folder.name, files
         listing = entries(home)
         loose = _files(listing, self.suffixes, nested=False)
-        if not has_classes:
+        if has_classes:
+            left_out += loose
+        else:
             yield None, loose
-        left_out += loose if has_classes else _strays(listing, self.suffixes)
+            left_out += _strays(listing, self.suffixes)
         if left_out and not quietly:
             logger.warning(
                 "%s: left out %d file(s) of another type or outside the class folders, such as %s.",
-                *(home, len(left_out), left_out[0].path),
+                home,
+                len(left_out),
+                left_out[0].path,
             )
 
     def files(self, home: Path, *, quietly: bool = False) -> list[tuple[Path, str | None]]:

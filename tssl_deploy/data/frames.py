@@ -33,7 +33,7 @@ from tssl_deploy.data.split import DataSource, Request, Split, spread
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2  # part of each file's path, so no version ever opens another's files
-SURVEYED = 32
+SURVEYED = 32  # recordings from which the clock is guessed
 NOTABLE_SHARE = 0.01  # of the events: to leave out more gets a warning
 
 _ROW = np.dtype([(name, "<i8") for name in ("end", "label", "n_late", "steps_needed", "oddities")])
@@ -97,7 +97,7 @@ def binned_split(recordings: Recordings, request: Request) -> Split:
     expected = request.expected
     if expected.kind == "image":
         raise TsslError(f"{recordings.name} holds events, and the model takes still samples.")
-    source = _settled(recordings, request.source, expected)
+    source = _settled_source(recordings, request.source, expected)
     binning = Binning.of(source, expected.n_steps)
     check_sample_size(binning.frame, binning.n_steps or 1, recordings.name)
     positions, table = _binned(recordings, binning)
@@ -114,17 +114,18 @@ def binned_split(recordings: Recordings, request: Request) -> Split:
     return replace(Split.of("raster", frames, labels), expected=expected, source=source)
 
 
-def _settled(recordings: Recordings, source: DataSource, expected: Expected) -> DataSource:
+def _settled_source(recordings: Recordings, source: DataSource, expected: Expected) -> DataSource:
     unit, origin = source.time_unit, source.time_origin
     if unit is None or origin is None:
         some = recordings.surveyed()
         unit = unit or guess_unit(some)
         origin = origin or guess_origin(some, unit)
+    bin_seconds = source.bin_seconds
+    if bin_seconds is None:
+        bin_seconds = describe("events").bin_seconds
     return replace(
         source,
-        bin_seconds=describe("events").bin_seconds
-        if source.bin_seconds is None
-        else source.bin_seconds,
+        bin_seconds=bin_seconds,
         time_unit=unit,
         time_origin=origin,
         frame_shape=source.frame_shape or _frame_shape(recordings, source, expected.shape),
@@ -155,24 +156,33 @@ def _report(name: str, table: np.ndarray, binning: Binning, source: DataSource) 
         logger.warning(
             "%s: %d recordings begin after the last step, as on a camera's clock, so their time "
             "starts at their first event. 'time_origin: first_event' in a config does so for all.",
-            *(name, moved),
+            name,
+            moved,
         )
     if (instant := count(Oddity.ONE_STEP)) and binning.n_steps != 1:
         logger.warning(
             "%s: in %d recordings every event falls into the first step. Their unit of time is "
             "taken as '%s'. For another, name the field t_s or t_ms, or train with 'time_unit'.",
-            *(name, instant, binning.time_unit),
+            name,
+            instant,
+            binning.time_unit,
         )
     if unsigned := count(Oddity.NO_POLARITY):
         logger.warning("%s: %d recordings have no polarity, so all is 'off'.", name, unsigned)
     if n_late := int(table["n_late"].sum()):
-        share, needed = n_late / (n_late + table["end"][-1]), int(table["steps_needed"].max())
-        is_notable = share >= NOTABLE_SHARE and source.name != "NMNIST"  # whose recipes mean to
+        share = n_late / (n_late + table["end"][-1])
+        needed = int(table["steps_needed"].max())
+        # N-MNIST's recipes leave out late events on purpose.
+        is_notable = share >= NOTABLE_SHARE and source.name != "NMNIST"
         logger.log(
             logging.WARNING if is_notable else logging.INFO,
             "%s: %d steps of %g s leave out %.1f %% of the events. To keep all, train with "
             "'n_steps: %d', or with 'bin_seconds: %g'.",
-            *(name, binning.n_steps, binning.bin_seconds, 100 * share, needed),
+            name,
+            binning.n_steps,
+            binning.bin_seconds,
+            100 * share,
+            needed,
             binning.bin_seconds * math.ceil(needed / (binning.n_steps or 1)),
         )
 
@@ -199,10 +209,10 @@ def _write(recordings: Recordings, binning: Binning, file: BinaryIO) -> None:
     table, end = np.zeros(recordings.count, _ROW), 0
     for row in range(recordings.count):
         name, events, label = recordings.fetch(row)
-        positions, *notes = binning.bin(events, name)
+        positions, n_late, steps_needed, oddities = binning.bin(events, name)
         file.write(positions.data)
         end += len(positions)
-        table[row] = (end, -1 if label is None else label, *notes)
+        table[row] = (end, -1 if label is None else label, n_late, steps_needed, oddities)
     file.write(table.tobytes())
     file.write(_TRAILER.pack(_MARK, len(table), end))
 

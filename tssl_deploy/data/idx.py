@@ -67,10 +67,9 @@ class IdxSet:
                 f"{files[1]} holds {len(labels):,} labels up to {labels.max()}, but "
                 f"{files[0].name} needs {len(images):,} from 0 to 9. Fetch both files again."
             )
-        images_known, labels_known = map(
-            str.__eq__, map(_sha256, (images, labels)), self.sha256[part]
-        )
-        if images_known and not labels_known:
+        images_sha256, labels_sha256 = self.sha256[part]
+        images_known = _sha256(images) == images_sha256
+        if images_known and _sha256(labels) != labels_sha256:
             raise TsslError(f"{files[1]} does not hold {self.name}'s labels. Fetch it again.")
         if not images_known:
             logger.warning(

@@ -60,7 +60,7 @@ def relabelled(split: Split, classes: tuple[str, ...], n_outputs: int, name: str
         return replace(split, classes=classes)
     present = used_classes(labels[split.rows])
     if classes and (split.classes or all(map(_WHOLE.fullmatch, classes))):
-        numbers = np.full(labels.max() + 2, NO_CLASS)  # whose last is for steps without a label
+        numbers = np.full(labels.max() + 2, NO_CLASS)  # NO_CLASS, which is -1, indexes the last
         for label in present:
             word = split.classes[label] if split.classes else str(label)
             numbers[label] = _number_of(word, classes, name)
@@ -69,12 +69,17 @@ def relabelled(split: Split, classes: tuple[str, ...], n_outputs: int, name: str
         logger.warning(
             "%s has %d classes, and the model has %d and no names for them. They are taken in the "
             "order %s. If that is wrong, label them with the model's numbers.",
-            *(name, len(split.classes), n_outputs, listed(split.classes)),
+            name,
+            len(split.classes),
+            n_outputs,
+            listed(split.classes),
         )
     elif len(present) and present[-1] >= n_outputs:
         logger.warning(
             "%s has the label %d, and the model's classes run from 0 to %d.",
-            *(name, present[-1], n_outputs - 1),
+            name,
+            present[-1],
+            n_outputs - 1,
         )
     return replace(split, classes=classes or split.classes)
 
@@ -85,8 +90,8 @@ def with_class_names(split: Split, names: np.ndarray) -> Split:
     if not is_numbered or split.all_labels is None or names.dtype.kind not in "SUO":
         return split
     words = tuple(map(_text, names.flat))
-    is_sound = len(set(words)) == len(words) > split.all_labels.max()
-    return replace(split, classes=words) if is_sound else split
+    names_each_class = len(set(words)) == len(words) and len(words) > split.all_labels.max()
+    return replace(split, classes=words) if names_each_class else split
 
 
 def is_one_hot(labels: np.ndarray) -> bool:
@@ -148,15 +153,22 @@ def _plain(labels: np.ndarray, name: str) -> np.ndarray:
 def _text(value: object) -> str:
     """One printable line, with accents as most systems store them. Empty for None and NaN."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else value
-    text = "" if text is None or text != text else unicodedata.normalize("NFC", str(text))
+    if text is None or text != text:
+        return ""
+    text = unicodedata.normalize("NFC", str(text))
     return "".join(x if x.isprintable() else " " for x in text).strip()
 
 
 def _warn_of_twins(names: Sequence[str], name: str) -> None:
     seen: dict[str, str] = {}
     for word in names:
-        if len(word) > 1 and (twin := seen.setdefault(_letters(word), word)) != word:
+        if len(word) <= 1:
+            continue
+        twin = seen.setdefault(_letters(word), word)
+        if twin != word:
             logger.warning(
                 "%s has the two classes '%s' and '%s'. If they are one, spell them alike.",
-                *(name, twin, word),
+                name,
+                twin,
+                word,
             )

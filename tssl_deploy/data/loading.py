@@ -97,7 +97,8 @@ def load(data: Any, request: Request) -> Split:
     path = None if data is None else Path(data).expanduser()
     search = _Search(request.source.name, request.part, request.expected.shape)
     try:
-        split = (search.locate(path) or search.fetch(path))(request)
+        read = search.locate(path) or search.fetch(path)
+        split = read(request)
     except DownloadError as error:
         raise TsslError(f"{search.missing(path)} It could not be downloaded: {error}.") from error
     except OSError as error:
@@ -129,7 +130,7 @@ def _with_defaults(request: Request) -> Request:
     bin_seconds = info.bin_seconds if source.bin_seconds is None else source.bin_seconds
     source = replace(source, name=canonical_name(source.name), bin_seconds=bin_seconds)
     if source.name not in OWN_DATA:
-        known = info.sample_shape and source.reduced(info.sample_shape)
+        known = source.reduced(info.sample_shape) if info.sample_shape else None
         expected = replace(expected, shape=expected.shape or known)
         if info.kind == "image" and not expected.intake.values:
             expected = replace(expected, intake=replace(expected.intake, values="pixels"))
@@ -158,6 +159,8 @@ def _read_images(images: IdxSet | Cifar10, folder: Path, request: Request) -> Sp
 
 @dataclass(frozen=True)
 class _Search:
+    """Looks for one part of a data set, and gives the reader for what it finds."""
+
     name: str
     wanted_part: Part
     sample_shape: Shape | None = None
@@ -183,13 +186,15 @@ class _Search:
         if path is None:
             return self._in_usual_places()
         if self.is_own_data:
-            return (self._only_image_set(path) if path.is_dir() else None) or own_data.find(path)
+            if path.is_dir() and (reader := self._only_image_set(path)):
+                return reader
+            return own_data.find(path)
         if path.is_dir() and (reader := self._named_set(path)):
             return reader
         if self.name == "NMNIST" and path.is_dir():
             return None
         reader = own_data.find(path, is_wanted=False)
-        return reader and partial(self._stand_in, reader)
+        return partial(self._stand_in, reader) if reader else None
 
     def fetch(self, path: Path | None) -> Reader:
         """Download the data set, unless ``path`` looks like a mistake."""
@@ -216,9 +221,12 @@ class _Search:
         if self.is_own_data:
             problem = f"{path} holds no data" if path else "This network names no data set"
             return f"{problem}. Point --data at {own_data.LAYOUT}."
-        layout = f"tonic's files in {self.tonic_class}/"
-        if self.image_set or self.name == "NMNIST":
-            layout = self.image_set.layout if self.image_set else event_folders.NMNIST_LAYOUT
+        if self.image_set:
+            layout = self.image_set.layout
+        elif self.name == "NMNIST":
+            layout = event_folders.NMNIST_LAYOUT
+        else:
+            layout = f"tonic's files in {self.tonic_class}/"
         places = ", ".join(map(str, [path] if path else _usual_places()))
         return (
             f"No {self.name} {self.part} data in {places}. Point --data at a folder with {layout}."
@@ -249,7 +257,10 @@ class _Search:
         if self.name == "NMNIST":  # other recordings may lie there: go by the folder's name
             named = [place for place in places if place.name == "NMNIST"]
             places = named + [folder for place in places for folder in subfolders(place, "NMNIST")]
-        return next(filter(None, map(self._named_set, places)), None)
+        for place in places:
+            if reader := self._named_set(place):
+                return reader
+        return None
 
     def _named_set(self, root: Path) -> Reader | None:
         if self.image_set:
@@ -265,15 +276,17 @@ class _Search:
 
     def _only_image_set(self, root: Path) -> Reader | None:
         """A foreign network names no data set, so just one that it can take must be there."""
-        found = {
-            folder: images
-            for name, images in IMAGE_SETS.items()
-            if _fits(shape := describe(name).sample_shape or (), self.sample_shape or shape)
-            and (folder := images.find(root, self.part))
-        }
+        found: dict[Path, Reader] = {}
+        for name, images in IMAGE_SETS.items():
+            if self.sample_shape and not _fits(
+                describe(name).sample_shape or (), self.sample_shape
+            ):
+                continue
+            if folder := images.find(root, self.part):
+                found[folder] = partial(_read_images, images, folder)
         if len(found) > 1:
             raise TsslError(
                 f"{root} holds several data sets: {', '.join(map(str, found))}. "
                 "Point --data at one."
             )
-        return next((partial(_read_images, s, folder) for folder, s in found.items()), None)
+        return next(iter(found.values()), None)

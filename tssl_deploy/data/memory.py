@@ -17,9 +17,9 @@ from tssl_deploy.data.arrays import Singles, as_split
 from tssl_deploy.data.events import Events
 from tssl_deploy.data.frames import Recordings, binned_split
 from tssl_deploy.data.labels import with_class_names
-from tssl_deploy.data.named_arrays import LABEL_WORDS, holds_samples, read_named
+from tssl_deploy.data.named_arrays import LABEL_WORDS, holds_samples, is_single_sample, read_named
 from tssl_deploy.data.own_data import is_recording
-from tssl_deploy.data.parts import PART_WORDS, WHOLE, choose_part, split_key
+from tssl_deploy.data.parts import PART_WORDS, NoValidationPartError, choose_part, split_key
 from tssl_deploy.data.reading import MAX_LOADED_BYTES
 from tssl_deploy.data.split import Request, Split, require_samples
 from tssl_deploy.data.targets import labelled, one_for_each
@@ -37,7 +37,7 @@ def read_object(data: Any, request: Request) -> Split:
     if isinstance(data, Mapping):
         return _read_mapping(data, request)
     if request.part == "validation":
-        choose_part([WHOLE], request.part, NAME)
+        raise NoValidationPartError(NAME)
     return _read(data, request, NAME)
 
 
@@ -84,8 +84,8 @@ def _read(data: Any, request: Request, name: str) -> Split:
         return pictures.read_pictures([data], request)
     if _is_pair(data):
         labels = np.atleast_1d(_as_labels(data[1], name))
-        is_one = labels.size == 1 and getattr(data[0], "shape", (1,))[:1] != (1,)
-        split = _read(data[0], replace(request, batched=not is_one), name)
+        request = replace(request, batched=not is_single_sample(data[0], labels))
+        split = _read(data[0], request, name)
         return labelled(split, labels, "the second of the pair")
     if hasattr(data, "__array__") or _is_nested_numbers(data):
         return _read_array(as_array(data, name), request, name)
@@ -116,13 +116,15 @@ def _read_items(items: Any, request: Request, name: str, dataset: Any) -> Split:
     labels: list[Any] = [None] * count
 
     def sample(row: int) -> Any:
+        """Also notes the label, so each row must be fetched before ``labels`` is used."""
         value, labels[row] = _sample_and_label(items[int(row)], name)
         return value
 
     if isinstance(first, Image.Image):
         split = pictures.read_pictures(_Fetched(sample, count), request)
-        for row in range(0 if first_label is None else count):
-            sample(row)
+        if first_label is not None:
+            for row in range(count):
+                sample(row)
     elif is_recording(first, request):
         split = _binned(sample, count, request, name, dataset)
     else:
@@ -131,16 +133,21 @@ def _read_items(items: Any, request: Request, name: str, dataset: Any) -> Split:
     if first_label is None:
         return split
     split = labelled(split, one_for_each(labels), f"{name}'s labels")
-    while hasattr(dataset, "dataset"):  # a Subset, or one of tonic's caches
-        dataset = dataset.dataset
+    dataset = _innermost(dataset)
     if getattr(dataset, "target_transform", None) is not None:
         return split
     return with_class_names(split, _class_names(getattr(dataset, "classes", ())))
 
 
-def _binned(sample: Any, count: int, request: Request, name: str, dataset: Any) -> Split:
+def _innermost(dataset: Any) -> Any:
+    """The data set inside any Subset, or inside one of tonic's caches."""
     while hasattr(dataset, "dataset"):
         dataset = dataset.dataset
+    return dataset
+
+
+def _binned(sample: Any, count: int, request: Request, name: str, dataset: Any) -> Split:
+    dataset = _innermost(dataset)
     # A transform may have cropped or shrunk the frames, and then the events show their size.
     sensor = None if getattr(dataset, "transform", None) else sensor_of(dataset)
 
@@ -184,7 +191,7 @@ def _is_pair(data: Any) -> bool:
         return False
     samples, labels = data
     if samples.ndim < 3 or labels.ndim < 2:
-        return bool(samples.ndim > labels.ndim == 1)
+        return bool(labels.ndim == 1 and samples.ndim > 1)
     is_by_step = samples.shape[:2] == labels.shape[:2] and samples.shape != labels.shape
     return bool(is_by_step or (labels.ndim == 2 and len(labels) == len(samples)))
 
@@ -213,11 +220,14 @@ def _unbatched(loader: Iterable[Any]) -> Iterator[Any]:
                 f"The DataLoader yields {len(batch[0])} samples with {len(batch[1])} labels. "
                 "Put the batch first, as with batch_first=True."
             )
-        yield from zip(*batch[:2], strict=True) if len(batch) > 1 else batch[0]
+        if len(batch) > 1:
+            yield from zip(batch[0], batch[1], strict=True)
+        else:
+            yield from batch[0]
 
 
 def _in_memory(items: Iterable[Any], name: str) -> list[Any]:
-    """What can only be gone through in order is gone through once."""
+    """The items of a source that has no random access, read once and kept."""
     kept, n_bytes = [], 0
     for item in items:
         sample, label = _sample_and_label(item, name)

@@ -15,7 +15,7 @@ from exporters.samples import check_values
 from hardware_models.errors import TsslError
 from tssl_deploy.data import loading
 from tssl_deploy.data.arrays import MAX_SURVEYED, expecting
-from tssl_deploy.data.catalog import describe
+from tssl_deploy.data.catalog import TONIC_PREFIX, describe
 from tssl_deploy.data.labels import relabelled
 from tssl_deploy.data.normalization import UNIT_PEAK, calibrated
 from tssl_deploy.data.split import DataSource, Part, Request, Split, require_samples, spread
@@ -78,11 +78,12 @@ class ModelInput:
 
     def _request(self, part: Part) -> Request:
         source = self.source
-        if not source.name.startswith("tonic:"):  # whose time starts at the first event
+        if not source.name.startswith(TONIC_PREFIX):  # whose time starts at the first event
             source = replace(source, time_origin=source.time_origin or "zero")
         return Request(replace(source, time_unit=source.time_unit or "us"), part, self.expected)
 
     def _adopted(self, split: Split, name: str) -> Split:
+        """The split in the model's scale and class numbers. Refuses one that does not suit it."""
         expected = self.expected
         if split.kind != expected.kind:
             raise TsslError(f"{name} holds {split.kind}s, and the model takes {expected.kind}s.")
@@ -109,7 +110,10 @@ class ModelInput:
                 f"{name} has {describe_task(split.task, split.by_step)}, and the model gives "
                 f"{describe_task(task, by_step)}. Give it labels of that kind, or none."
             )
-        if task == "regression" and (count := split.all_labels.shape[-1]) != self.n_classes:
+        if task != "regression":
+            return
+        count = split.all_labels.shape[-1]
+        if count != self.n_classes:
             raise TsslError(
                 f"{name} has {count} target(s) where the model gives {self.n_classes}. "
                 "Put the outputs on the last axis, and write NaN for one that has no target."

@@ -32,6 +32,11 @@ def holds_samples(keys: Iterable[str]) -> bool:
     return any(split_key(key)[0] in _SAMPLE_WORDS for key in keys)
 
 
+def is_single_sample(samples: Any, labels: np.ndarray) -> bool:
+    """Whether one label comes with a sample that has no axis for the batch."""
+    return labels.size == 1 and getattr(samples, "shape", (1,))[:1] != (1,)
+
+
 def read_named(
     arrays: Mapping[str, Any], request: Request, home: str, read_samples: SampleReader = as_split
 ) -> Split:
@@ -54,8 +59,7 @@ def read_named(
     request = request.expecting(_SAMPLE_WORDS[keys[key][0]])
     labels = np.asarray(arrays[labels_keys[0]]) if labels_keys else None
     if labels is not None:
-        is_one = labels.size == 1 and getattr(samples, "shape", (1,))[:1] != (1,)
-        request = replace(request, batched=not is_one)
+        request = replace(request, batched=not is_single_sample(samples, labels))
     if lengths_keys := named(_LENGTH_WORDS):
         padded = cut_to_lengths(np.asarray(samples), np.asarray(arrays[lengths_keys[0]]), name)
         split = as_split(padded, request.expecting("raster"), name)

@@ -34,16 +34,16 @@ def normalized(split: Split, stated: Moments | None, standardize: bool | None) -
     expected = split.expected
     assert expected is not None
     is_pixels = expected.intake.values == "pixels"
-    if is_pixels and stated and _count_levels(stated):
+    if is_pixels and stated and _is_for_bytes(stated):
         mean, std = (tuple(value / 255 for value in values) for values in stated)
         stated = mean, std
     extent = None if is_pixels else extent_of(split)
     moments = stated or ((0.0,), (1.0,))
-    if stated is None and standardize is not False:
+    if stated is None:
         if standardize:
             moments = _moments(split)
-        elif extent and isinstance(split.samples, Converted):
-            moments = _unasked(split, extent) or moments
+        elif standardize is None and extent and isinstance(split.samples, Converted):
+            moments = _default_moments(split, extent) or moments
     expected = replace(expected, mean=moments[0], std=moments[1])
     if extent:
         low, high = extent.normalized(expected)
@@ -79,18 +79,19 @@ def _with_value_type(split: Split, stated: Moments | None) -> Split:
     if not isinstance(samples, Converted) or expected.intake.values != "pixels":
         return split
     is_reading = len(split.sample_shape) == 1 and samples.dtype != np.uint8
-    if not is_reading or (stated and not _count_levels(stated)):
+    if not is_reading or (stated and not _is_for_bytes(stated)):
         return split
     intake = replace(expected.intake, values="numbers")
     return expecting(split, replace(expected, intake=intake), NAME)
 
 
-def _count_levels(moments: Moments) -> bool:
+def _is_for_bytes(moments: Moments) -> bool:
     """Whether a mean and a std are too large to be meant for pixels from 0 to 1."""
     return max(moments[0]) > 1 or max(moments[1]) > UNIT_PEAK
 
 
-def _unasked(split: Split, extent: Extent) -> Moments | None:
+def _default_moments(split: Split, extent: Extent) -> Moments | None:
+    """The mean and std where the config does not choose. None leaves the values as they are."""
     if is_binary(extent):
         return None
     if split.kind == "image" and is_bytes(extent) and extent.high.max() > 127:
@@ -105,14 +106,13 @@ def _unasked(split: Split, extent: Extent) -> Moments | None:
 
 
 def _moments(split: Split) -> Moments:
-    """Of each channel. One that never changes keeps a std of 1."""
+    """The mean and std of each channel. One that never changes keeps a std of 1."""
     axis, count, origin = _channel_axis(split), 0, None
     sums = np.zeros((2, split.sample_shape[0]))
     for batch in _batches(split):
         rows = np.moveaxis(batch, axis, -1).reshape(-1, batch.shape[axis]).astype(np.float64)
-        origin = (
-            rows[0].copy() if origin is None else origin
-        )  # keeps a large offset from cancelling
+        if origin is None:
+            origin = rows[0].copy()  # keeps a large offset from cancelling
         rows -= origin
         sums += rows.sum(axis=0), np.square(rows).sum(axis=0)
         count += len(rows)

@@ -29,7 +29,8 @@ from tssl_deploy.data.targets import labelled
 
 Reader = Callable[[Request], Split]
 
-SET_FILES = (".npz", *TABLES, *spike_files.SUFFIXES, ".txt")  # each may hold a whole part
+_SURE_SET_FILES = (".npz", *TABLES, *spike_files.SUFFIXES)  # whereas a .txt may be a mere note
+SET_FILES = (*_SURE_SET_FILES, ".txt")  # each may hold a whole part
 SUFFIXES = (*SET_FILES, *BINARY, *PICTURES)
 LAYOUT = (
     "an .npz, .csv or .h5 file, or a folder with Train/<class>/ and Test/<class>/ with one .bin, "
@@ -46,7 +47,8 @@ def find(path: Path, *, is_wanted: bool = True) -> Reader | None:
     if not path.is_dir():
         is_known = path.is_file() and path.suffix.lower() in SUFFIXES
         return partial(_read_only_file, path) if is_known else None
-    for folder in (*(subfolders(path, "NMNIST") if is_wanted else ()), _unwrapped(path, is_wanted)):
+    folders = [*subfolders(path, "NMNIST"), _unwrapped(path)] if is_wanted else [path]
+    for folder in folders:
         layout = Layout.find(folder, in_classes=True)
         if layout is None and (reader := _set_files(folder, is_wanted)):
             return reader
@@ -72,11 +74,13 @@ def holds_events(path: Path) -> bool:
     """Whether a file or a folder holds recordings, for a network that names no data set."""
     if not path.is_dir():
         suffix = path.suffix.lower()
-        if suffix in spike_files.SUFFIXES or suffix in PICTURES or suffix not in SUFFIXES:
-            return suffix in spike_files.SUFFIXES
+        if suffix in spike_files.SUFFIXES:
+            return True
+        if suffix in PICTURES or suffix not in SUFFIXES:
+            return False
         return looks_like_events(read_content(path))
     has_spike_files = any(x.name.lower().endswith(spike_files.SUFFIXES) for x in entries(path))
-    folders = {path, _unwrapped(path, is_wanted=True)}
+    folders = {path, _unwrapped(path)}
     return has_spike_files or any(
         event_folders.find(folder, "test") or event_folders.find(folder, "train")
         for folder in folders
@@ -84,7 +88,7 @@ def holds_events(path: Path) -> bool:
 
 
 def is_recording(content: Content, request: Request) -> bool:
-    """Named fields always make one. Plain numbers do not, for a model of other samples."""
+    """Whether to read this as events. Plain numbers are none to a model of other samples."""
     if isinstance(content, Events) or (isinstance(content, np.ndarray) and content.dtype.names):
         return True
     source, expected = request.source, request.expected
@@ -109,18 +113,18 @@ def _read_content(content: Content, request: Request, name: str) -> Split:
 
 def _read_only_file(path: Path, request: Request) -> Split:
     if path.suffix.lower() != ".npz":  # which tells its own parts
-        choose_part([WHOLE], request.part, path)
+        choose_part([WHOLE], request.part, path)  # warns, or refuses a validation part
     return read_file(path, request)
 
 
-def _unwrapped(folder: Path, is_wanted: bool) -> Path:
+def _unwrapped(folder: Path) -> Path:
     """An archive often unpacks into one more folder."""
     listing = entries(folder)
     inner = [Path(entry) for entry in listing if entry.is_dir()]
-    if is_wanted and len(inner) == 1 and not part_of_file(inner[0].name):
+    if len(inner) == 1 and not part_of_file(inner[0].name):
         holds_folders = any(entry.is_dir() for entry in entries(inner[0]))
         holds_sets = holds_folders or _set_files(inner[0], is_wanted=False)
-        if holds_sets and not any(x.name.lower().endswith(SET_FILES[:-1]) for x in listing):
+        if holds_sets and not any(x.name.lower().endswith(_SURE_SET_FILES) for x in listing):
             return inner[0]
     return folder
 
@@ -171,12 +175,14 @@ def _read_folder(layout: Layout, request: Request) -> Split:
     for path, _ in files:
         sample, labels, request = _one_sample(path, request)
         samples.append(sample)
-        step_labels += [] if labels is None else [labels]
+        if labels is not None:
+            step_labels.append(labels)
         n_bytes += sample.nbytes
         remedy = "Save them in one .npz file with numpy.savez, which is read piece by piece."
         check_limit(f"{home}: the samples' size in bytes", n_bytes, MAX_LOADED_BYTES, remedy)
     split = as_split(Singles.of(samples), request, str(home))
-    if (names := class_names(files)) is None and len(step_labels) == len(files):
+    names = class_names(files)
+    if names is None and len(step_labels) == len(files):
         labels = table_labels.labels_of_files(step_labels, request.expected, str(home))
         return replace(labelled(split, labels, f"The labels in {home}"), source=request.source)
     return replace(layout.labelled(split, names), source=request.source)
@@ -190,7 +196,9 @@ def _one_sample(path: Path, request: Request) -> tuple[np.ndarray, np.ndarray | 
         source = replace(request.source, columns=request.source.columns or columns)
         request = replace(request, source=source)
         labels = table_labels.step_labels(content, label_columns) if label_columns else None
-        return sample, labels, request if request.axes else request.expecting("raster")
+        if not request.axes:
+            request = request.expecting("raster")
+        return sample, labels, request
     if isinstance(content, NpzFile) and len(content) == 1:
         (content,) = content.values()
     if not isinstance(content, np.ndarray):

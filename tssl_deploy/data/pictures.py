@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 1  # part of each cache file's path
 MAX_PIXELS = 2**26
 MAX_SIDE = 64  # of the input that is chosen where nothing states one
-SURVEYED = 200
+SURVEYED = 200  # pictures from which the size and the colours are chosen
 
 Picture = str | Path | Image.Image
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
@@ -45,13 +45,13 @@ _ORIENTATION, _TURNED = 0x0112, (5, 6, 7, 8)  # Exif's tag, and its values that 
 def read_folder(layout: Layout, request: Request) -> Split:
     """The classes take turns, so that the first samples show all of them."""
     home = layout.home_of(request.part)
-    fingerprint, counts, shown = Fingerprint(), {}, []
+    fingerprint, counts, surveyed = Fingerprint(), {}, []
     for name, files in layout.groups(home):
         counts[name] = len(files)
-        shown += [files[row].path for row in spread(len(files), SURVEYED // len(counts) + 1)]
+        surveyed += [files[row].path for row in spread(len(files), SURVEYED // len(counts) + 1)]
         for file in files:
             fingerprint.add(file)
-    frame = _frame_shape([shown[row] for row in spread(len(shown), SURVEYED)], request)
+    frame = _frame_shape([surveyed[row] for row in spread(len(surveyed), SURVEYED)], request)
     shape = (sum(counts.values()), *frame)
 
     def write(cache: BinaryIO) -> None:
@@ -98,7 +98,7 @@ def decode(picture: Picture, frame: Shape) -> np.ndarray:
 
 
 def of_pixels(split: Split, expected: Expected) -> Split:
-    """Pictures in uint8, as a model takes them that may have learned from other numbers."""
+    """A split of uint8 pictures. A model that learned from floats gets them in its own range."""
     intake = expected.intake
     if intake.values == "numbers":
         has_seen_levels = (intake.high or 0) * max(expected.std) + max(expected.mean) > 127
@@ -128,11 +128,12 @@ def _frame_shape(some: list[Picture], request: Request) -> Shape:
         return wanted
     headers = [_header(picture) for picture in some]
     channels = max(colours for colours, _ in headers)
-    ((sides, _),) = Counter(sides for _, sides in headers).most_common(1)
+    sides, _ = Counter(sides for _, sides in headers).most_common(1)[0]
     if not wanted:
         shrink = min(MAX_SIDE / max(sides), 1)
         return (channels, *(max(round(side * shrink), 1) for side in sides))
-    squares = [(n, *[math.isqrt(wanted[0] // n)] * 2) for n in (1, 3)]
+    grey_side, colour_side = math.isqrt(wanted[0]), math.isqrt(wanted[0] // 3)
+    squares = [(1, grey_side, grey_side), (3, colour_side, colour_side)]
     for frame in ((channels, *sides), (1, *sides), *squares):
         if math.prod(frame) == wanted[0]:
             return frame
@@ -165,7 +166,7 @@ def _eight_bits(image: Image.Image) -> Image.Image:
 
 @contextmanager
 def _opened(picture: Picture) -> Iterator[Image.Image]:
-    """Only the header is read so far."""
+    """The picture with only its header read. Any error inside the block becomes a refusal."""
     remedy = "Scale it down."
     try:
         if isinstance(picture, Image.Image):

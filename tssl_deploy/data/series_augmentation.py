@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -60,11 +61,12 @@ def splice(series: Series, alpha: float, rng: np.random.Generator) -> tuple[Seri
     count, n_steps = samples.shape[:2]
     run_steps = int(np.clip(n_steps // MIN_RUNS, 1, MAX_RUN_STEPS))
     own_chance = rng.beta(alpha, alpha, (count, 1))
-    is_taken = rng.random((count, -(-n_steps // run_steps))) >= own_chance
+    is_taken = rng.random((count, math.ceil(n_steps / run_steps))) >= own_chance
     own_steps = np.full(count, n_steps) if lengths is None else lengths
     both_have = np.arange(n_steps) < np.minimum(own_steps, np.roll(own_steps, 1))[:, None]
     is_taken = is_taken.repeat(run_steps, axis=1)[:, :n_steps] & both_have
-    rows, steps = (np.arange(count)[:, None] - is_taken) % count, np.arange(n_steps)
+    own_rows, steps = np.arange(count)[:, None], np.arange(n_steps)
+    rows = np.where(is_taken, np.roll(own_rows, 1), own_rows)
     spliced = Series(samples[rows, steps], None if labels is None else labels[rows, steps], lengths)
     return spliced, 1 - is_taken.sum(axis=1) / own_steps
 
@@ -101,6 +103,7 @@ def _drop_events(flat: np.ndarray, share: float, rng: np.random.Generator) -> No
     places = np.flatnonzero(flat != 0)
     values = flat[places]
     kept = np.where(rng.random(len(places)) < share, 0, values)
-    if len(several := np.flatnonzero((values > 1) & (values % 1 == 0))):
+    several = np.flatnonzero((values > 1) & (values % 1 == 0))
+    if len(several):
         kept[several] = rng.binomial(values[several].astype(np.int64), 1 - share)
     flat[places] = kept

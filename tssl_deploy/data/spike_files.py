@@ -52,8 +52,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                 f"{path} has no 'spikes/times' and 'spikes/units', as SHD's files have. "
                 "Save other data as an .npz file, or as a folder of recordings."
             )
-        if not 0 < len(arrays[0]) == len(arrays[1]):
-            raise ValueError(f"it has times for {len(arrays[0])} and units for {len(arrays[1])}")
+        n_times, n_units = map(len, arrays)
+        if n_times == 0 or n_times != n_units:
+            raise ValueError(f"it has times for {n_times} and units for {n_units}")
         yield file
 
 

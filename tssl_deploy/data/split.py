@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sized
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, TypeVar
@@ -74,8 +75,9 @@ class DataSource:
         """The shape of a sensor's frames, once they are cropped and downsampled."""
         sides = list(sensor[-2:])
         if self.crop:
-            sides = [self.crop[3], self.crop[2]][-len(sides) :]
-        return (*sensor[:-2], *(-(-side // self.downsample) for side in sides))
+            _, _, width, height = self.crop
+            sides = [width] if len(sensor) == 1 else [height, width]
+        return (*sensor[:-2], *(math.ceil(side / self.downsample) for side in sides))
 
 
 @dataclass(frozen=True)

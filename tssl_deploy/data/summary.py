@@ -46,9 +46,9 @@ def _answers(interface: Interface) -> list[str]:
 
 def _binning(source: DataSource) -> list[str]:
     start = "the first event" if source.time_origin == "first_event" else "0"
-    width = source.bin_seconds or Interface.dt_seconds
+    bin_seconds = source.bin_seconds or Interface.dt_seconds
     facts = [
-        f"{'spikes' if source.binary else 'counts'} in bins of {width:g} s",
+        f"{'spikes' if source.binary else 'counts'} in bins of {bin_seconds:g} s",
         f"time in {_UNITS[source.time_unit or 'us']} from {start}",
     ]
     if source.crop:

@@ -26,7 +26,10 @@ def key_of(name: str) -> str:
 
 
 def find_separator(lines: list[str]) -> str:
-    """The first that most lines have. A comma comes late, since it may be a decimal mark."""
+    """The first that most lines have. A comma comes late, since it may be a decimal mark.
+
+    A first line such as ``sep=;`` decides, and is blanked in ``lines``.
+    """
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0] = ""
         return stated[1]
@@ -49,7 +52,7 @@ def find_separator(lines: list[str]) -> str:
 
 def find_start(path: Path, rows: list[list[str]]) -> tuple[int, list[str] | None]:
     """Which row is the first with data, and the header above it if there is one."""
-    numbers = [sum(map(is_number, cells)) for cells in rows]
+    numbers = [sum(map(is_number, cells)) for cells in rows]  # these two count each row's cells
     filled = [sum(map(bool, cells)) for cells in rows]
     body = [row for row, cells in enumerate(rows) if numbers[row] and not is_comment(cells[0])]
     if not body:

@@ -64,16 +64,19 @@ def read_samples(table: Table, request: Request) -> Split:
         split = labelled(split, labels, f"The column '{label}' of {name}")
     if split.kind == "raster" and split.sample_shape == (1,) and len(roles.inputs) > 1:
         # Its columns are steps, of which another file may have more or fewer.
-        first_or_last = "1" if roles.labels == [0] and not table.has_header else None
-        label = label if table.has_header else first_or_last
+        if not table.has_header:
+            label = "1" if roles.labels == [0] else None  # a last column has no fixed number
         return replace(split, source=replace(request.source, label_column=label))
     columns = tuple(table.names[column] for column in sorted(roles.inputs + roles.labels))
     return replace(split, source=replace(request.source, columns=columns, label_column=label))
 
 
 def one_sample(table: Table, request: Request) -> tuple[np.ndarray, tuple[str, ...], list[int]]:
-    """All of a table as one sample, a row for each step: its values, their columns' names, and
-    the columns that hold labels."""
+    """All of a table as one sample, with a row for each step.
+
+    Returns:
+        Its values, their columns' names, and the columns that hold labels.
+    """
     labels = _stated_labels(table, request.source.label_column) or [
         column for column, x in enumerate(table.names) if len(x) > 1 and key_of(x) in LABEL_WORDS
     ]
@@ -94,9 +97,9 @@ def _roles(table: Table, request: Request) -> _Roles:
     inputs = inputs or [column for column in others if column not in labels]
     if not inputs:
         raise TsslError(f"{table.path} has no columns of inputs, only {listed(table.names)}.")
-    if unused := [
-        x for n, x in enumerate(table.names) if n not in (*inputs, *labels, series) and x
-    ]:
+    used = {*inputs, *labels, series}
+    unused = [name for column, name in enumerate(table.names) if name and column not in used]
+    if unused:
         logger.info("%s: the columns that are no inputs are %s.", table.path, listed(unused))
     return _Roles(inputs, labels, series)
 
@@ -135,8 +138,9 @@ def _stored_inputs(table: Table, request: Request) -> list[int] | None:
     wanted = [name for name in source.columns or () if name not in labels]
     if not (table.has_header and wanted) or all(map(str.isdecimal, wanted)):
         return None
-    keys, wanted_keys = ([key_of(name) for name in names] for names in (table.names, wanted))
-    if len(set(wanted_keys)) < len(wanted):
+    keys = [key_of(name) for name in table.names]
+    wanted_keys = [key_of(name) for name in wanted]
+    if len(set(wanted_keys)) < len(wanted):  # only case or punctuation tells some apart
         keys, wanted_keys = table.names, wanted
     if len(set(wanted_keys)) < len(wanted):
         return None
@@ -199,13 +203,15 @@ def _guessed_label(table: Table, columns: list[int], request: Request) -> int | 
     first, last = commonest_share(columns[0]), commonest_share(columns[-1])
     if first is None and last is None:
         return None
+    # A column that is nearly constant, such as a picture's corner, is hardly the label.
     takes_first = last is None or (first is not None and first < 0.9 < last)
     chosen = columns[0] if takes_first else columns[-1]
     if first is not None and last is not None:
         logger.warning(
             "%s: the first and the last column could each be the label, and '%s' is taken. "
             "To choose, head the column 'label', or set the config's 'label_column'.",
-            *(table.path, table.names[chosen]),
+            table.path,
+            table.names[chosen],
         )
     return chosen
 

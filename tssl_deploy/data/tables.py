@@ -78,7 +78,8 @@ class Table:
                 values[:, place] = self._switches(column)
         missing = np.isnan(values)
         if may_end_early:
-            missing[:, 1:] &= ~np.logical_and.accumulate(missing[:, :0:-1], axis=1)[:, ::-1]
+            is_tail = np.logical_and.accumulate(missing[:, ::-1], axis=1)[:, ::-1]
+            missing[:, 1:] &= ~is_tail[:, 1:]  # a row needs its first value
         if missing.any():
             row, place = np.argwhere(missing)[0]
             raise self.refusal(row, columns[place], "has no value. Fill it, or remove the row.")
@@ -187,7 +188,7 @@ class _BodyReader:
         )
 
     def _data_rows(self, rows: Iterator[Row]) -> Iterator[Row]:
-        """Less comments, a header that is repeated, and notes or totals at the end."""
+        """The rows without comments, a repeated header, and notes or totals at the end."""
         notes: list[Row] = []
         for line, cells in rows:
             if is_comment(cells[0]) or cells == self.header:

@@ -79,7 +79,8 @@ def target_moments(split: Split, name: str) -> tuple[tuple[float, ...], tuple[fl
     """The mean and std of each output. One that never changes keeps a std of 1."""
     assert split.labels is not None
     values = split.labels.reshape(-1, split.labels.shape[-1])
-    if len(empty := np.flatnonzero(np.isnan(values).all(axis=0))):
+    empty = np.flatnonzero(np.isnan(values).all(axis=0))
+    if len(empty):
         raise TsslError(f"{name} has only NaN as the target of output {empty[0]}. Give it values.")
     mean, std = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
     varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
@@ -87,14 +88,14 @@ def target_moments(split: Split, name: str) -> tuple[tuple[float, ...], tuple[fl
 
 
 def _stored_steps(split: Split) -> int:
-    """Of the longest series, before any was cut."""
+    """The steps of the longest series, before any was cut."""
     if split.all_lengths is not None:
         return int(split.all_lengths.max())
     return split.samples.shape[1] if split.kind == "raster" else 1
 
 
 def _padded_steps(split: Split) -> int | None:
-    """Those of the array from which the series were taken, which may outlast them all."""
+    """The steps of the padded array that the series came from, which may outlast them all."""
     stored = split.samples.stored if isinstance(split.samples, Converted) else None
     return stored.padded_steps if isinstance(stored, Singles) else None
 
@@ -114,18 +115,15 @@ def _stacked(labels: np.ndarray, split: Split, name: str) -> np.ndarray:
                 f"In {name}, sample {index} has {length} steps and labels of shape {row.shape}. "
                 "Give each step one label, or each sample one."
             )
-    stacked = np.zeros((len(rows), _stored_steps(split), *rows[0].shape[1:]), _common_type(rows))
+    dtype = np.result_type(*{row.dtype for row in rows})
+    stacked = np.zeros((len(rows), _stored_steps(split), *rows[0].shape[1:]), dtype)
     for index, row in enumerate(rows):
         stacked[index, : len(row)] = row
     return stacked
 
 
-def _common_type(rows: list[np.ndarray]) -> np.dtype:
-    return np.result_type(*{row.dtype for row in rows})
-
-
 def _seems_by_step(labels: np.ndarray, task: Task | None, name: str) -> bool:
-    """For labels whose second axis is as long as the series."""
+    """Whether labels whose second axis is as long as the series are one for each step."""
     if labels.shape[1] == 1:
         return False
     if task != "regression" and is_one_hot(labels):
@@ -177,9 +175,10 @@ def _real_values(labels: np.ndarray, by_step: bool, name: str) -> np.ndarray:
         raise TsslError(f"{name} holds words, and a regression needs numbers. Give it numbers.")
     if not by_step and values.ndim == 3 and values.shape[1] == 1:
         values = values[:, 0]
-    if values.ndim == 1 + by_step:
+    n_axes = 3 if by_step else 2
+    if values.ndim == n_axes - 1:
         values = values[..., None]
-    if values.ndim != 2 + by_step or not values.size:
+    if values.ndim != n_axes or not values.size:
         raise TsslError(
             f"{name} has shape {labels.shape}. Values to regress are (samples, outputs), or "
             "(samples, steps, outputs) with as many steps as the series have. Reshape it."

@@ -28,7 +28,7 @@ TEST_EVERY = 10  # of a set that comes in one piece, every tenth recording is fo
 UNFINISHED = ".unfinished"  # lies in a set's folder while its archive is fetched and unpacked
 
 _SPIKE_FILE_SETS = {"SHD": (700,), "SSC": (700,)}
-_ARCHIVE_IS_THE_DATA = ("DVSLip", "NTIDIGITS18")  # these ask for their file for a reason
+_ARCHIVE_IS_THE_DATA = ("DVSLip", "NTIDIGITS18")  # these cannot do without the downloaded file
 # Figshare answers scripts with an empty file at the first address, and serves them at the second.
 _FIGSHARE = ("https://figshare.com/ndownloader/files/", "https://ndownloader.figshare.com/files/")
 _BY_HAND = {
@@ -178,12 +178,14 @@ def _rows(dataset: Any, part: Part) -> list[int]:
         rows.sort(key=lambda row: dataset.data[row])
     if {"train", "split"} & set(_arguments(type(dataset), part)):
         return rows
-    return [row for n, row in enumerate(rows) if (n % TEST_EVERY == 0) == (part == "test")]
+    if part == "test":
+        return rows[::TEST_EVERY]
+    return [row for n, row in enumerate(rows) if n % TEST_EVERY]
 
 
 def _dataset_class(name: str) -> Any:
     tonic = import_tonic()
-    known = {squeezed(known): known for known in tonic.datasets.__all__}
+    known = {squeezed(each): each for each in tonic.datasets.__all__}
     if squeezed(name) in known:
         return getattr(tonic.datasets, known[squeezed(name)])
     if name in TONIC_CLASSES:
