@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -89,6 +89,10 @@ class Neurons:
             "firing at the threshold": self.fires_at_threshold,
         }
         return [feature for feature, is_present in present.items() if is_present]
+
+    def features_once_rounded(self) -> list[str]:
+        """The :meth:`features` that are left in fixed point, where ``>=`` has become ``>``."""
+        return replace(self, fires_at_threshold=False).features()
 
     def problem(self) -> str | None:
         """What makes these parameters meaningless in any arithmetic, if anything does."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from hardware_models.loihi.timing import (
     needs_gate,
     next_power_of_two,
@@ -11,7 +9,6 @@ from hardware_models.loihi.timing import (
     reset_interval,
 )
 from hardware_models.network import Network
-from hardware_models.neurons import Neurons
 from hardware_models.quantized import Scheme
 
 LONGEST_REPORTED_INTERVAL = 256  # a comment in ml_genn_netx's examples/shd.py
@@ -55,7 +52,8 @@ def _cpu_processes(network: Network) -> str:
     if gated := [str(each) for each in network.projections if needs_gate(each, lags)]:
         processes.append(f"SampleGate, for the delayed spikes {' and '.join(gated)}")
     last = network.output.neurons
-    if not last.spiking and not _beyond_stock(last):  # a programmable readout sends its own voltage
+    # A programmable readout sends its own voltage.
+    if not last.spiking and not last.features_once_rounded():
         processes.append(f"VoltageProbe, for the voltages of '{network.output.name}'")
     if not processes:
         return ""
@@ -65,13 +63,8 @@ def _cpu_processes(network: Network) -> str:
     )
 
 
-def _beyond_stock(neurons: Neurons) -> list[str]:
-    """Rounding turns ``>=`` into ``>``, which the stock neuron has."""
-    return replace(neurons, fires_at_threshold=False).features()
-
-
 def _microcode(network: Network) -> str:
-    features = {each.name: _beyond_stock(each.neurons) for each in network.populations}
+    features = {each.name: each.neurons.features_once_rounded() for each in network.populations}
     named = [f"'{name}' ({', '.join(beyond)})" for name, beyond in features.items() if beyond]
     if not named:
         return ""

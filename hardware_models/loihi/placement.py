@@ -73,7 +73,8 @@ def _missing_features(
             f"{chip.weight_bits} bits. The estimate stores them at their full width."
         )
     for population in network.populations:
-        if (features := population.neurons.features()) and not chip.programmable_neurons:
+        features = population.neurons.features_once_rounded()
+        if features and not chip.programmable_neurons:
             yield (
                 f"Layer '{population.name}' has {', '.join(features)}. Lava's stock neuron lacks "
                 f"that, and {chip.name} has no programmable one."
@@ -88,7 +89,9 @@ def _missing_features(
 
 
 def _notes(network: Network, lags: Lags) -> Iterator[str]:
-    programmable = [f"'{each.name}'" for each in network.populations if each.neurons.features()]
+    programmable = [
+        f"'{each.name}'" for each in network.populations if each.neurons.features_once_rounded()
+    ]
     if programmable:
         yield (
             f"The programmable neurons of {', '.join(programmable)} are placed and priced as stock "

@@ -25,7 +25,7 @@ def outlier_gains(
     gains = {}
     for name in dict.fromkeys(each.target for each in network.out_of(INPUT)):
         neurons, peaks = network[name].neurons, peak_drives[name]
-        if not (neurons.spiking and neurons.features() and peaks.any()):
+        if not (neurons.spiking and neurons.features_once_rounded() and peaks.any()):
             continue
         excess = np.maximum(peaks / (REACH * np.median(peaks[peaks > 0])), 1)
         if excess.max() > REACH:  # or else the wider margin would eat what is won

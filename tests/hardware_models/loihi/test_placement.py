@@ -127,6 +127,11 @@ def test_features_that_the_chip_lacks_are_named():
     assert "8-bit weights" in bits
 
 
+def test_firing_at_the_threshold_needs_no_programmable_neuron():
+    placement = placed(LOIHI1, dense("a", 4, 4, fires_at_threshold=True))
+    assert placement.missing_features == placement.notes == ()
+
+
 def test_a_programmable_neuron_and_a_long_delay_are_named():
     layer = dense("a", 4, 4, refractory_steps=2)
     assert not placed(LOIHI2, layer).missing_features

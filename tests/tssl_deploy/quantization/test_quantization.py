@@ -9,8 +9,9 @@ from hardware_models.fixed_point.rounding import round_weights
 from hardware_models.loihi.formats import LOIHI
 from tests.support.helpers import FIXTURES, ROOT, stripes, tssl
 from tests.support.models import saved
+from tests.support.networks import with_neurons
 from tssl_deploy.nn.executor import Executor
-from tssl_deploy.quantization.calibration import Calibration, choose_scheme
+from tssl_deploy.quantization.calibration import Calibration, Scaler, choose_scheme
 from tssl_deploy.quantization.integers import integers_of
 from tssl_deploy.quantization.search import class_scores, distance
 from tssl_deploy.quantization.summary import warn_of_drift
@@ -118,6 +119,13 @@ def test_one_strong_neuron_does_not_coarsen_a_programmable_layer(tmp_path):
 
 def test_the_common_neuron_keeps_its_one_threshold():
     assert not with_an_outlier(td.Neuron()).quantize().quantized.network.output.neurons.features()
+
+
+def test_firing_at_the_threshold_alone_does_not_cost_a_layer_the_stock_neuron():
+    model = with_an_outlier(td.Neuron())
+    network = with_neurons(model.float_network(), fires_at_threshold=True)
+    scaler = Scaler(network, model.calibration_input(), "loihi", 8, scale_channels=True)
+    assert integers_of(network, scaler.scheme()).network.output.neurons.features() == []
 
 
 def test_graded_input_to_a_network_of_binary_spikes_is_refused():
