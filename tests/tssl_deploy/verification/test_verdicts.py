@@ -5,11 +5,13 @@ import shutil
 import nir
 import numpy as np
 import pytest
+import torch
 
 import tssl_deploy as td
 from tests.support.helpers import ROOT, tssl
 from tests.support.models import IMAGES, image_model, imported, saved
 from tests.support.nir_nodes import chain, lif, linear, neuron
+from tssl_deploy.verification.reference import Reference
 
 
 @pytest.fixture(autouse=True)
@@ -127,6 +129,23 @@ def test_a_bundle_in_floats_verifies_and_runs(target):
     assert result["spikes"] == sum(x.sum() for x in model.spikes(IMAGES).values()) > 0
     ran = tssl("run", "bundle", "--input", "images.npy", "--json").json
     assert ran["predictions"] == model.predict(IMAGES).tolist()
+
+
+def test_in_floats_only_a_difference_at_the_threshold_is_forgiven():
+    layer = td.SpikingLinear(1, 2, neuron=td.Neuron(tau_s=1, threshold=1))
+    layer.weight.data = torch.tensor([[1.0], [0.1]])  # the first lands on the threshold
+    rasters = np.ones((2, 3, 1), np.float32)
+    model = td.from_network(td.SpikingNetwork({"only": layer}, (1,), 3), rasters)
+    ours = model.spikes(rasters)["only"]
+    found = ours.copy()
+    found[0, 0, 0] = found[0, 1, 1] = 1
+    assert not ours[0].any() and ours.any()
+
+    bundle = td.open_bundle(td.export(model, "nir", "bundle", float_arithmetic=True).path)
+    reference = Reference(bundle.model, bundle.model.deployment())
+    expected = reference.expected(rasters, {"only": found})["only"]
+    assert reference.borderline_samples == 1
+    assert np.argwhere(expected != found).tolist() == [[0, 1, 1]]
 
 
 def test_layers_that_need_the_programmable_neuron_are_named(folder):
