@@ -150,8 +150,9 @@ def _read_part_file(folder: Path, files: dict[str, Path], request: Request) -> S
     path = files[choose_part(files, request.part, folder)]
     if path.suffix.lower() in spike_files.SUFFIXES:
         return spike_files.read(path, request, [file for file in files.values() if file != path])
-    # An .npz file that is one part would otherwise be asked for a part of its own.
-    return read_file(path, replace(request, part="test") if path.suffix == ".npz" else request)
+    if path.suffix.lower() == ".npz":  # it is one part, and must not be asked for parts of its own
+        request = replace(request, part="test")
+    return read_file(path, request)
 
 
 def _is_unmistakable(layout: Layout) -> bool:

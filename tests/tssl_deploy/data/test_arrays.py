@@ -167,3 +167,12 @@ def test_a_large_uncompressed_npz_is_mapped(npz, monkeypatch):
     monkeypatch.setattr("tssl_deploy.data.reading.MAX_LOADED_BYTES", 100)
     split = load("npz", npz(y=LABELS, spikes=RASTERS))
     assert np.array_equal(split.subset(np.array([4, 1])).read(), RASTERS[[4, 1]])
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".NPZ"])
+def test_each_part_may_have_its_own_npz(tmp_path, npz, caplog, suffix):
+    counts = {"train": 6, "validation": 4, "test": 3}
+    for part, count in counts.items():
+        npz(x=COLOUR[:count], y=LABELS[:count]).rename(tmp_path / f"{part}{suffix}")
+    assert {part: len(load("npz", tmp_path, part)) for part in counts} == counts
+    assert "not held out" not in caplog.text
