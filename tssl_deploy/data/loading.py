@@ -191,7 +191,8 @@ class _Search:
             return own_data.find(path)
         if path.is_dir() and (reader := self._named_set(path)):
             return reader
-        if self.name == "NMNIST" and path.is_dir():
+        is_unfinished = tonic_sets.is_unfinished(self.tonic_class, path)
+        if path.is_dir() and (self.name == "NMNIST" or is_unfinished):
             return None
         reader = own_data.find(path, is_wanted=False)
         return partial(self._stand_in, reader) if reader else None
@@ -270,9 +271,12 @@ class _Search:
             return None
         if self.name == "NMNIST":
             layout = event_folders.find(root, self.part)
-            return partial(event_folders.read, layout) if layout else None
-        home = tonic_sets.find(self.tonic_class, root)
-        return partial(tonic_sets.read, self.tonic_class, home) if home else None
+            reader = partial(event_folders.read, layout) if layout else None
+        else:
+            home = tonic_sets.find(self.tonic_class, root)
+            reader = partial(tonic_sets.read, self.tonic_class, home) if home else None
+        # Another process may have begun a download during the search.
+        return None if tonic_sets.is_unfinished(self.tonic_class, root) else reader
 
     def _only_image_set(self, root: Path) -> Reader | None:
         """A foreign network names no data set, so just one that it can take must be there."""

@@ -13,7 +13,7 @@ import tonic
 
 from hardware_models.errors import TsslError
 from tests.support.data_files import idx_bytes, isolate, load, nmnist_bytes, write, write_events
-from tssl_deploy.data import catalog
+from tssl_deploy.data import catalog, event_folders, tonic_sets
 
 
 @pytest.fixture(autouse=True)
@@ -164,6 +164,27 @@ def test_of_several_processes_one_downloads(tmp_path, downloads):
     with ThreadPoolExecutor(3) as pool:
         sizes = list(pool.map(lambda _: len(load("NMNIST", tmp_path, "train", 2)), range(3)))
     assert (sizes, len(urls)) == ([10] * 3, 1)
+
+
+def test_a_download_that_begins_during_the_search_is_not_read(tmp_path, monkeypatch):
+    find = event_folders.find
+
+    def find_as_another_process_begins(root, part):
+        write(root / "NMNIST" / tonic_sets.UNFINISHED, b"")
+        unpack_nmnist(root / "NMNIST", range(1))
+        return find(root, part)
+
+    monkeypatch.setattr(event_folders, "find", find_as_another_process_begins)
+    with pytest.raises(TsslError, match="could not be downloaded"):
+        load("NMNIST", tmp_path, "train", 2)
+
+
+def test_an_unfinished_set_does_not_pass_for_the_users_own_recordings(tmp_path):
+    home = tmp_path / "CIFAR10DVS"
+    write(home / tonic_sets.UNFINISHED, b"")
+    write_events(home / "airplane/0.npy", [(5, 6, 1, 0), (5, 6, 1, 2)])
+    with pytest.raises(TsslError, match="could not be downloaded"):
+        load("CIFAR10DVS", home, "train", 2)
 
 
 def test_a_partly_unpacked_nmnist_gets_a_warning(tmp_path, caplog):
