@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -43,11 +44,18 @@ class Expected:
     def by(cls, interface: Interface) -> Expected:
         encoder, readout = interface.encoder, interface.readout
         kind: Kind = "raster" if encoder.kind == "raster" else "image"
-        moments = (encoder.mean, encoder.std) if encoder.normalizes else ()
-        expected = cls(kind, encoder.shape, interface.n_steps, interface.intake, *moments)
-        return replace(
-            expected, task=readout.task, by_step=readout.by_step, takes_counts=encoder.takes_counts
+        expected = cls(
+            kind=kind,
+            shape=encoder.shape,
+            n_steps=interface.n_steps,
+            intake=interface.intake,
+            task=readout.task,
+            by_step=readout.by_step,
+            takes_counts=encoder.takes_counts,
         )
+        if encoder.normalizes:
+            return replace(expected, mean=encoder.mean, std=encoder.std)
+        return expected
 
     @property
     def array_steps(self) -> int | None:
@@ -99,13 +107,16 @@ def axes_for(stored: Shape, expected: Expected, name: str, *, batched: bool) -> 
     """
     wanted, n_steps = expected.shape, expected.array_steps
     assert wanted is not None
-    readings = [x for x in _readings(stored, expected, batched) if expected.kind in (x.kind, None)]
-    # Each preference applies only if some reading meets it.
-    readings = [x for x in readings if x.sample == wanted] or readings
-    readings = [x for x in readings if x.batch[1:] != (1,)] or readings
+    readings = _readings(stored, expected, batched)
+    if expected.kind is not None:
+        readings = [axes for axes in readings if axes.kind == expected.kind]
+    readings = _preferring(readings, lambda axes: axes.sample == wanted)
+    readings = _preferring(readings, lambda axes: axes.kind == "image" or axes.batch[1] != 1)
     if n_steps:
-        readings = [x for x in readings if x.batch[1:] in ((), (n_steps,))] or readings
-    readings = [x for x in readings if x.steps_last == expected.intake.steps_last] or readings
+        readings = _preferring(
+            readings, lambda axes: axes.kind == "image" or axes.batch[1] == n_steps
+        )
+    readings = _preferring(readings, lambda axes: axes.steps_last == expected.intake.steps_last)
     sizes = ", ".join(map(str, wanted))
     if not readings:
         leading = {"image": "samples, ", "raster": "samples, steps, ", None: "samples, [steps,] "}
@@ -119,17 +130,27 @@ def axes_for(stored: Shape, expected: Expected, name: str, *, batched: bool) -> 
             f"Save it with all of its axes: (samples, steps, {sizes})."
         )
     axes = readings[0]
-    if axes.kind == "raster" and not batched and 1 < axes.batch[0] == n_steps != axes.batch[1]:
-        raise TsslError(
-            f"{name} seems to have its {n_steps} steps first and {axes.batch[1]} samples second. "
-            "Save it as (samples, steps, ...): array.swapaxes(0, 1)."
-        )
+    if axes.kind == "raster" and not batched:
+        first, second = axes.batch
+        if first > 1 and first == n_steps and second != n_steps:
+            raise TsslError(
+                f"{name} seems to have its {n_steps} steps first and {second} samples second. "
+                "Save it as (samples, steps, ...): array.swapaxes(0, 1)."
+            )
     return axes
 
 
+def _preferring(readings: list[Axes], is_preferred: Callable[[Axes], bool]) -> list[Axes]:
+    """The preferred readings, or all of them if none is."""
+    preferred = [axes for axes in readings if is_preferred(axes)]
+    return preferred or readings
+
+
 def _readings(stored: Shape, expected: Expected, batched: bool) -> list[Axes]:
-    wanted, intake, readings = expected.shape, expected.intake, []
+    """Every way to divide the stored axes into samples, steps and one step of a sample."""
+    wanted, intake = expected.shape, expected.intake
     assert wanted is not None
+    readings: list[Axes] = []
     for n_leading in range(min(2, len(stored)) + 1):
         leading, sample = stored[:n_leading], stored[n_leading:]
         channels_last = _channels_last(sample, wanted)
@@ -154,4 +175,6 @@ def _channels_last(stored: Shape, wanted: Shape) -> bool | None:
         return len(stored) == 3 and stored[2] <= MAX_COLOURS < stored[0]
     if len(stored) <= 1 or [n for n in stored if n > 1] == [n for n in wanted if n > 1]:
         return False
-    return True if len(wanted) == 3 and stored == (*wanted[1:], wanted[0]) else None
+    if len(wanted) == 3 and stored == (*wanted[1:], wanted[0]):
+        return True
+    return None

@@ -12,6 +12,7 @@ from hardware_models.synapses import Shape
 
 Task = Literal["classification", "regression"]
 NO_CLASS = -1  # a step without a label, or the answer at a step of padding
+SCORE_ONE = 2**24  # a score of 1, in the whole units in which every target counts
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,17 @@ class Encoder:
     @property
     def takes_counts(self) -> bool:
         """Whether the chip receives a sample's own numbers, rounded to whole ones."""
-        return self.scale == 1 and not (self.normalizes and (any(self.mean) or {*self.std} != {1}))
+        is_rescaled = self.normalizes and _changes_values(self.mean, self.std)
+        return self.scale == 1 and not is_rescaled
 
     @property
     def limit(self) -> int:
+        """The largest magnitude of graded chip input."""
         return 2 ** (self.bits - 1) - 1
 
     def normalizing(self, mean: tuple[float, ...], std: tuple[float, ...]) -> Encoder:
         """This encoder with another mean and std, which then apply to a raster too."""
-        applies = self.kind == "raster" and (any(mean) or set(std) != {1})
+        applies = self.kind == "raster" and _changes_values(mean, std)
         return replace(self, mean=mean, std=std, normalizes_rasters=applies)
 
     def encode(self, samples: np.ndarray, n_steps: int) -> np.ndarray:
@@ -93,7 +96,12 @@ class Encoder:
             )
 
     def per_channel(self, values: tuple[float, ...]) -> np.ndarray:
+        """A mean or a std as an array that broadcasts over ``shape``."""
         return np.array(values, dtype=np.float32).reshape(-1, *[1] * (len(self.shape) - 1))
+
+
+def _changes_values(mean: tuple[float, ...], std: tuple[float, ...]) -> bool:
+    return any(mean) or set(std) != {1}
 
 
 def rate_code(n_steps: int) -> np.ndarray:
@@ -174,12 +182,12 @@ class Readout:
         Integers, so that every engine and every order of summing gives the same winner.
         """
         remaining = np.arange(n_steps, 0, -1)
-        return np.rint((1 - (1 - 1 / self.tau_s) ** remaining) * 2**24).astype(np.int64)
+        return np.rint((1 - (1 - 1 / self.tau_s) ** remaining) * SCORE_ONE).astype(np.int64)
 
     @property
     def psc_keep(self) -> int:
         """The share of the PSC that is left after a step, in units of 2**-24."""
-        return round((1 - 1 / self.tau_s) * 2**24)
+        return round((1 - 1 / self.tau_s) * SCORE_ONE)
 
     def scores(self, output: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
         """``(batch, [steps,] scores)`` from an output of ``(steps, batch, ...)``.
@@ -191,9 +199,9 @@ class Readout:
             return self.step_scores(output).swapaxes(0, 1)
         steps, batch = output.shape[:2]
         lengths = np.full(batch, steps) if lengths is None else lengths
-        by_steps_left = np.append(0, self.step_weights(steps)[::-1] / 2**24)
-        weights = by_steps_left[(lengths - np.arange(steps)[:, None]).clip(min=0)]
-        sums = np.einsum("tb,tbc->bc", weights, self._pooled(output))
+        weight_by_steps_left = np.append(0, self.step_weights(steps)[::-1] / SCORE_ONE)
+        steps_left = (lengths - np.arange(steps)[:, None]).clip(min=0)
+        sums = np.einsum("tb,tbc->bc", weight_by_steps_left[steps_left], self._votes(output))
         return sums / lengths[:, None] if self.is_regression else sums
 
     def answers(self, scores: np.ndarray) -> np.ndarray:
@@ -218,16 +226,18 @@ class Readout:
         Args:
             before: The last step of an earlier call, to go on from there.
         """
-        pooled = self._pooled(output)
-        if not (keep := self.psc_keep):
-            return pooled
-        psc, earlier = pooled * (2**24 - keep), 0 if before is None else before * 2**24
+        votes, keep = self._votes(output), self.psc_keep
+        if keep == 0:
+            return votes
+        psc = votes * (SCORE_ONE - keep)
+        earlier = 0 if before is None else before * SCORE_ONE
         for now in psc:
-            now += np.floor(earlier * (keep / 2**24))
+            now += np.floor(earlier * (keep / SCORE_ONE))
             earlier = now
-        return psc / 2**24
+        return psc / SCORE_ONE
 
-    def _pooled(self, output: np.ndarray) -> np.ndarray:
+    def _votes(self, output: np.ndarray) -> np.ndarray:
+        """``(steps, batch, scores)``: the sum over the neurons of each score."""
         return output.reshape(*output.shape[:2], -1, self.votes).sum(axis=3, dtype=np.float64)
 
 

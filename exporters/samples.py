@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -54,6 +55,14 @@ class Extent:
         return (self.low - mean) / std, (self.high - mean) / std
 
 
+def mapped_array(path: Path) -> np.ndarray:
+    """A ``.npy`` file, mapped into memory for reading."""
+    try:
+        return np.lib.format.open_memmap(path.expanduser(), mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise TsslError(f"Cannot read {path} as a .npy file: {error}") from error
+
+
 def conform(array: np.ndarray, interface: Interface, name: str) -> np.ndarray:
     """One sample or a batch, in any accepted type and layout, as a batch for the encoder."""
     expected = Expected.by(interface)
@@ -64,10 +73,13 @@ def conform(array: np.ndarray, interface: Interface, name: str) -> np.ndarray:
     axes = axes_for(array.shape, expected, name, batched=False)
     batch = axes.arranged(array, axes.batch[0]).reshape(*axes.batch, *expected.shape)
     check_values(list(chunks(batch)), expected, name)
-    if expected.kind == "raster" and (n_steps := expected.array_steps):
+    n_steps = expected.array_steps
+    if expected.kind == "raster" and n_steps:
         warn_of_steps(np.array(axes.batch[1:]), n_steps, expected.intake, name)
-        own = expected.intake.own_lengths
-        batch = batch[:, :n_steps] if own else with_steps(batch, n_steps, expected.mean)
+        if expected.intake.own_lengths:
+            batch = batch[:, :n_steps]
+        else:
+            batch = with_steps(batch, n_steps, expected.mean)
     return scaled(batch, expected, name)
 
 
@@ -77,21 +89,25 @@ def without_nan_padding(
     """For :func:`conform`: series padded with silence, and their lengths where those count."""
     encoder, intake = interface.encoder, interface.intake
     is_series = encoder.kind == "raster" and array.ndim > 2 and not intake.steps_last
-    if not is_series or (lengths := lengths_before_nan(array)) is None:
+    lengths = lengths_before_nan(array) if is_series else None
+    if lengths is None:
         return array, None
     silence = np.zeros(encoder.shape, np.float32)
-    silence += encoder.per_channel(encoder.mean) if encoder.normalizes else 0
+    if encoder.normalizes:
+        silence += encoder.per_channel(encoder.mean)
     if intake.channels_last:
         silence = np.moveaxis(silence, 0, -1)
     padded = np.array(array[:, : lengths.max()])
     if silence.size == padded[0, 0].size:  # or else conform refuses it
         padded[np.arange(lengths.max()) >= lengths[:, None]] = silence.reshape(array.shape[2:])
+    if not intake.own_lengths:
+        return padded, None
     limit = interface.n_steps if intake.fixed_steps else array.shape[1]
-    return padded, lengths.clip(max=limit) if intake.own_lengths else None
+    return padded, lengths.clip(max=limit)
 
 
 def lengths_before_nan(array: np.ndarray) -> np.ndarray | None:
-    """Series are often padded with steps that are all NaN. None if these are not."""
+    """The length of each series that is padded with steps of all NaN. None without such padding."""
     if array.dtype.kind != "f" or not array.size or not np.isnan(array[:, -1]).any():
         return None
     filled = np.concatenate(
@@ -126,6 +142,11 @@ def scaled(batch: np.ndarray, expected: Expected, name: str) -> np.ndarray:
         return np.ascontiguousarray(batch, np.uint8 if fits_bytes else np.float32)
     if values != "pixels" or batch.dtype == bool:
         return np.ascontiguousarray(batch, np.float32)
+    return _scaled_pixels(batch, low, high, name)
+
+
+def _scaled_pixels(batch: np.ndarray, low: float, high: float, name: str) -> np.ndarray:
+    """An image of floats holds levels from 0 to 255 if all are whole and one is above 1."""
     rows = batch.reshape(len(batch), -1)
     has_levels = np.ones(len(batch), bool)
     if batch.dtype.kind == "f":
@@ -169,13 +190,18 @@ def check_values(batches: Iterable[np.ndarray], expected: Expected, name: str) -
         channel, problem = int(highs.argmax()), "in a tiny part of"
     else:
         return
-    mean, std = (np.broadcast_to(x, lows.shape)[channel] for x in (expected.mean, expected.std))
+    mean = np.broadcast_to(expected.mean, lows.shape)[channel]
+    std = np.broadcast_to(expected.std, lows.shape)[channel]
     logger.warning(
         "%s runs from %g to %g%s, %s the %.4g to %.4g that the model was made for. "
         "Give it in the units of the training data, and do not normalize it.",
-        *(name, extent.low[channel], extent.high[channel]),
+        name,
+        extent.low[channel],
+        extent.high[channel],
         f" in channel {channel}" if len(lows) > 1 else "",
-        *(problem, mean + std * low, mean + std * high),
+        problem,
+        mean + std * low,
+        mean + std * high,
     )
 
 
@@ -191,7 +217,8 @@ def with_steps(rasters: np.ndarray, n_steps: int, mean: tuple[float, ...]) -> np
 
 
 def warn_of_steps(lengths: np.ndarray, n_steps: int, intake: Intake, name: str) -> None:
-    shortest, longest, changes = int(lengths.min()), int(lengths.max()), []
+    shortest, longest = int(lengths.min()), int(lengths.max())
+    changes = []
     if longest > n_steps:
         changes.append("cut")
     if shortest < n_steps and not intake.own_lengths:
@@ -201,7 +228,8 @@ def warn_of_steps(lengths: np.ndarray, n_steps: int, intake: Intake, name: str) 
             "%s has %s steps and is %s to %d, the network's n_steps.",
             name,
             shortest if shortest == longest else f"{shortest} to {longest}",
-            *(" or ".join(changes), n_steps),
+            " or ".join(changes),
+            n_steps,
         )
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from exporters.interface import Interface
+from exporters.samples import mapped_array
 from hardware_models.errors import TsslError
 
 logger = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def read_chunks(
 
 
 def _array_chunks(path: Path, interface: Interface) -> Iterator[np.ndarray]:
-    shape, wanted = _mapped(path).shape, interface.encoder.shape
+    shape, wanted = mapped_array(path).shape, interface.encoder.shape
     if not shape or math.prod(shape[1:]) != math.prod(wanted):
         raise TsslError(
             f"{path} has shape {shape}, but a stream is (steps, {', '.join(map(str, wanted))}). "
@@ -50,14 +51,7 @@ def _array_chunks(path: Path, interface: Interface) -> Iterator[np.ndarray]:
         )
     # Mapped anew for each chunk, since the pages of one mapping would stay in memory.
     starts = range(0, shape[0], CHUNK_STEPS)
-    return (np.array(_mapped(path)[start : start + CHUNK_STEPS]) for start in starts)
-
-
-def _mapped(path: Path) -> np.ndarray:
-    try:
-        return np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise TsslError(f"Cannot read {path} as a .npy file: {error}") from error
+    return (np.array(mapped_array(path)[start : start + CHUNK_STEPS]) for start in starts)
 
 
 def _text_chunks(path: Path, n_inputs: int, columns: list[str]) -> Iterator[np.ndarray]:
@@ -102,7 +96,8 @@ class _Table:
         if not line.strip() or line.lstrip().startswith("#"):
             return None
         is_first = self.separator is None
-        self.separator = self.separator or next((x for x in ";\t," if x in line), " ")
+        if self.separator is None:
+            self.separator = next((mark for mark in ";\t," if mark in line), " ")
         cells = self._cells(line, self.separator)
         if is_first and self._is_header(cells):
             self._find_columns(cells)
@@ -135,11 +130,12 @@ class _Table:
         return has_words and (has_known_names or not has_numbers)
 
     def _find_columns(self, header: list[str]) -> None:
+        """Take the training data's columns by name, if they had names."""
         wanted = self.columns
         has_names = len(set(wanted)) == self.width and not all(map(str.isdecimal, wanted))
         if not has_names:
             return
-        if len(set(map(_key, wanted))) == len(wanted):
+        if len(set(map(_key, wanted))) == len(wanted):  # or else only exact names tell them apart
             wanted, header = list(map(_key, wanted)), list(map(_key, header))
         for name, key in zip(self.columns, wanted, strict=True):
             if key not in header:
@@ -158,9 +154,9 @@ def _key(name: str) -> str:
 
 
 def _is_word(cell: str) -> bool:
-    """As ``x1`` is. A number that cannot be read, such as ``1,5e3`` or ``nan``, is not."""
-    is_unreadable_number = re.fullmatch(r"[-+]?(nan|inf|[\d.,]+(e[-+]?\d+)?)", cell.strip().lower())
-    return bool(_key(cell)) and not is_unreadable_number
+    """Whether a cell is a name such as ``x1``, and no number, not even ``1,5e3`` or ``nan``."""
+    looks_like_number = re.fullmatch(r"[-+]?(nan|inf|[\d.,]+(e[-+]?\d+)?)", cell.strip().lower())
+    return bool(_key(cell)) and not looks_like_number
 
 
 def _number(cell: str) -> float:

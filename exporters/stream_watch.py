@@ -91,7 +91,8 @@ class StreamWatch:
             self._was_rounded = True
             logger.warning(
                 "The input holds fractions, first at step %d. %s",
-                *(self._step + step, FRACTIONS_REMEDY),
+                self._step + step,
+                FRACTIONS_REMEDY,
             )
 
     def _check_clipping(self, values: np.ndarray) -> None:
@@ -106,11 +107,14 @@ class StreamWatch:
         if not self._chip_and_ideal:
             return
         chip, ideal = (each.feed(inputs[:, None]) for each in self._chip_and_ideal)
-        firsts = {name: _first_step(chip[name] != ideal[name]) for name in self._order}
-        if changed := {name: step for name, step in firsts.items() if step is not None}:
+        first_changes = {}
+        for name in self._order:
+            if (step := _first_step(chip[name] != ideal[name])) is not None:
+                first_changes[name] = step
+        if first_changes:
             self._chip_and_ideal = []  # from here on the two have nothing to do with each other
-            layer = min(changed, key=changed.__getitem__)
-            self._report(layer, changed[layer])
+            layer = min(first_changes, key=lambda name: first_changes[name])
+            self._report(layer, first_changes[layer])
 
     def _report(self, layer: str | None, step: int) -> None:
         self.overflows.append(StreamOverflow(layer, self._step + step))

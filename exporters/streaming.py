@@ -70,11 +70,12 @@ class Stream:
         self._steps_fed = self._steps_answered = 0
         self._last_psc: np.ndarray | None = None
         self._psc_sum: np.ndarray | float = 0.0
-        self._mailbox = deque[np.ndarray]()
+        # The engine pulls its input, so each chunk waits here until the engine is advanced.
+        self._mailbox: deque[np.ndarray] = deque()
         self._outputs = engine(_until_empty(self._mailbox))
         self.is_open = True
         # Start the engine now, so that the first real step does not wait for it.
-        self._nothing = self._exchange(np.zeros((0, *network.input_shape), np.int16))
+        self._empty_output = self._exchange(np.zeros((0, *network.input_shape), np.int16))
 
     def __enter__(self) -> Stream:
         return self
@@ -104,7 +105,7 @@ class Stream:
         except (ValueError, TypeError, RuntimeError) as error:
             raise TsslError(f"{name} is no array of numbers: {error}") from error
         if array.shape[:1] == (0,):
-            return self._answered(self._nothing)
+            return self._answered(self._empty_output)
         samples = as_samples(array, self._expected, name, "steps")
         shape = (-1, *self._deployment.network.input_shape)
         inputs = self._deployment.encode(samples).reshape(shape)
@@ -137,6 +138,7 @@ class Stream:
             raise TsslError("The stream has ended. Start another with bundle.stream().")
 
     def _exchange(self, inputs: np.ndarray) -> np.ndarray:
+        """Give the engine a chunk, and return the steps of output that it then has done."""
         self._mailbox.append(inputs)
         return next(self._outputs)
 

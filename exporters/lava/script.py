@@ -13,7 +13,7 @@ from exporters.deployment import Deployment
 from exporters.interface import Interface
 from exporters.lava.pipeline import network_graph, run_batches
 from exporters.lava.stream_script import add_stream_options, run_as_stream
-from exporters.samples import conform, without_nan_padding
+from exporters.samples import conform, mapped_array, without_nan_padding
 from hardware_models.errors import TsslError
 
 BATCH_SAMPLES = 32
@@ -64,9 +64,5 @@ def main(deployment: Deployment, graph_path: Path) -> None:
 
 def _read_samples(path: Path, interface: Interface) -> tuple[np.ndarray, np.ndarray | None]:
     """Images or rasters, batch first, and the rasters' own lengths where those count."""
-    try:
-        samples: np.ndarray = np.lib.format.open_memmap(path.expanduser(), mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise TsslError(f"Cannot read {path} as a .npy file: {error}") from error
-    samples, lengths = without_nan_padding(samples, interface)
+    samples, lengths = without_nan_padding(mapped_array(path), interface)
     return conform(samples, interface, str(path)), lengths
