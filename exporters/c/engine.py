@@ -16,18 +16,20 @@ from typing import Any
 
 import numpy as np
 
-from exporters.c.interface import SCORE_ONE, has_levels
+from exporters.c.interface import has_levels
 from exporters.c.layout import lay_out
 from exporters.c.machines import HARNESS, CortexM, Machine, run_tool
 from exporters.c.reading import compare
 from exporters.c.source import DEFAULT_PREFIX, library_files, write_files
 from exporters.c.tables import Tables
 from exporters.deployment import Deployment
+from exporters.interface import SCORE_ONE
 from exporters.nir.deployed import graph_deployment
 from exporters.nir.storage import read_graph
 from exporters.target import GRAPH_FILE, Trace, Traces
 from hardware_models.errors import TsslError
 from hardware_models.limits import check_limit
+from hardware_models.network import Population
 
 logger = logging.getLogger(__name__)
 
@@ -62,15 +64,9 @@ class Program:
 
     def __init__(self, machine: Machine, deployment: Deployment, tables: Tables, folder: Path):
         self.machine, self.deployment, self.folder = machine, deployment, folder
-        self.classes = tables.macros["CLASSES"]
+        self.n_scores = tables.macros["CLASSES"]
         if isinstance(machine, CortexM):
-            ram_bytes = tables.state_bytes + 4 * tables.macros["INPUTS"]
-            for what, needed, limit in (
-                ("constants", tables.constant_bytes, machine.flash_bytes),
-                ("RAM", ram_bytes, machine.ram_bytes),
-            ):
-                what = f"On the emulated board, the count of bytes of {what}"
-                check_limit(what, needed, limit, "Use --engine c.")
+            _check_fits(machine, tables)
         files = library_files(tables, deployment.network, DEFAULT_PREFIX)
         write_files(files, folder)
         sources = [name for name in files if name.endswith(".c")]
@@ -87,15 +83,8 @@ class Program:
         seconds = time.perf_counter() - start
 
         shown = {f"layer{index}": each for index, each in enumerate(populations[first_layer:])}
-        outputs = [(key, "u1" if x.neurons.spiking else "i4", x.shape) for key, x in shown.items()]
-        readout, scores_field = self.deployment.interface.readout, ("scores", "i8", (self.classes,))
-        answer_field = (
-            ("answer", "f4", (self.classes,)) if readout.is_regression else ("answer", "u4")
-        )
-        step: list[Any] = [("cost", "u4"), *outputs]
-        sample: list[Any] = [("steps", step, (steps,))]
-        (step if readout.by_step else sample).extend([scores_field, answer_field])
-        results = np.fromfile(self.folder / RESULT_FILE, np.dtype(sample))
+        readout = self.deployment.interface.readout
+        results = np.fromfile(self.folder / RESULT_FILE, self._result_dtype(shown, steps))
         if len(results) != len(raw):
             raise TsslError(
                 f"The engine '{self.machine.name}' answered {len(results)} of {len(raw)} samples. "
@@ -113,6 +102,21 @@ class Program:
             return Trace(layers, scores, answers, seconds, instructions=costs)
         return Trace(layers, scores, answers, float(costs.sum()) / 1e9)
 
+    def _result_dtype(self, shown: dict[str, Population], steps: int) -> np.dtype:
+        """What ``harness.c`` writes for one sample. ``shown`` holds the layers by field name."""
+        readout = self.deployment.interface.readout
+        step_fields: list[Any] = [("cost", "u4")]
+        for key, layer in shown.items():
+            step_fields.append((key, "u1" if layer.neurons.spiking else "i4", layer.shape))
+        answer_fields: list[Any] = [("scores", "i8", (self.n_scores,))]
+        if readout.is_regression:
+            answer_fields.append(("answer", "f4", (self.n_scores,)))
+        else:
+            answer_fields.append(("answer", "u4"))
+        if readout.by_step:
+            return np.dtype([("steps", step_fields + answer_fields, (steps,))])
+        return np.dtype([("steps", step_fields, (steps,)), *answer_fields])
+
     def _raw(self, samples: np.ndarray) -> np.ndarray:
         """The library takes bytes and single precision, and does all else to them itself."""
         encoder = self.deployment.interface.encoder
@@ -124,4 +128,12 @@ class Program:
             return samples.astype(np.float32)
         if encoder.kind == "raster" or has_levels(self.deployment.interface):
             return samples
-        return samples / np.float32(255)  # as in every batch, though this model's bytes are whole
+        # A batch's bytes always count in 255ths, but this model's library takes them as they are.
+        return samples / np.float32(255)
+
+
+def _check_fits(board: CortexM, tables: Tables) -> None:
+    what, remedy = "On the emulated board, the count of bytes of", "Use --engine c."
+    check_limit(f"{what} constants", tables.constant_bytes, board.flash_bytes, remedy)
+    frame_bytes = 4 * tables.macros["INPUTS"]
+    check_limit(f"{what} RAM", tables.state_bytes + frame_bytes, board.ram_bytes, remedy)

@@ -7,12 +7,11 @@ import math
 import numpy as np
 
 from exporters.c.tables import Tables
-from exporters.interface import Encoder, Interface, Readout
+from exporters.interface import SCORE_ONE, Encoder, Interface, Readout
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_STEPS, check_limit
 from hardware_models.network import Population
 
-SCORE_ONE = 2**24
 MAX_BYTE_TABLES = 4  # each takes 512 bytes. With more channels, bytes are normalized one by one
 MAX_RATE_STEPS = 2**15 - 1
 
@@ -20,7 +19,10 @@ MAX_RATE_STEPS = 2**15 - 1
 def largest_input(encoder: Encoder) -> int:
     if encoder.scale is None:
         return 1
-    return min(_rate_spike(encoder), encoder.limit) if encoder.kind == "rate" else encoder.limit
+    if encoder.kind == "rate":
+        graded_spike = int(np.rint(np.float32(encoder.scale)))
+        return min(graded_spike, encoder.limit)
+    return encoder.limit
 
 
 def has_levels(interface: Interface) -> bool:
@@ -29,7 +31,10 @@ def has_levels(interface: Interface) -> bool:
 
 
 def add_encoder(tables: Tables, interface: Interface, channels: int) -> None:
-    """Every kind is ``round((value - mean) / std * scale)``, clipped. A rate counts spikes so."""
+    """Every kind of encoder becomes ``round((value - mean) / std * scale)``, clipped.
+
+    For a rate code the scale is the count of steps, so that the result is a count of spikes.
+    """
     encoder, n_steps = interface.encoder, interface.n_steps
     inputs, is_rate = math.prod(encoder.shape), encoder.kind == "rate"
     is_binary = encoder.scale is None and not is_rate
@@ -74,7 +79,7 @@ def add_encoder(tables: Tables, interface: Interface, channels: int) -> None:
 
 
 def add_readout(tables: Tables, readout: Readout, output: Population) -> None:
-    """A step weighs more the more steps follow it, up to 1. The table ends there."""
+    # A step weighs more the more steps follow it, up to 1. The table ends there.
     weights = readout.step_weights(MAX_STEPS)[::-1]
     weights = weights[: np.count_nonzero(weights != SCORE_ONE) + 1]
     tables.append("step_weights", f"tau_s = {readout.tau_s:g}", weights)
@@ -92,7 +97,3 @@ def add_readout(tables: Tables, readout: Readout, output: Population) -> None:
         SPIKING_OUTPUT=output.neurons.spiking,
         STEP_WEIGHTS=len(weights),
     )
-
-
-def _rate_spike(encoder: Encoder) -> int:
-    return int(np.rint(np.float32(encoder.scale)))

@@ -22,6 +22,7 @@ from hardware_models.neurons import Parameter
 from hardware_models.synapses import Synapses
 
 MAX_STATE_BYTES = 2**31 - 1  # the largest object on a processor of 32 bits
+ONE_VALUE, BY_CHANNEL, BY_NEURON = 0, 1, 2  # how a parameter varies, as in library/tables.h
 
 
 def lay_out(deployment: Deployment) -> Tables:
@@ -47,7 +48,8 @@ class _Layout:
             )
         self.sources: list[Source] = [INPUT, *(each.name for each in network.populations)]
         self.tables = Tables()
-        self.used = Counter(dict.fromkeys(("NEURONS", "CURRENTS", "WIDE_CURRENTS", "RESTS"), 0))
+        # The length so far of each of the state's arrays, by the name of its macro.
+        self.used = Counter(NEURONS=0, CURRENTS=0, WIDE_CURRENTS=0, RESTS=0)
         # The layers take turns with one stretch of live drives. Held drives follow it.
         self.used["DRIVES"] = max(
             (network[x.target].size for x in network.projections if not self._is_held(x)), default=0
@@ -61,14 +63,15 @@ class _Layout:
         add_encoder(self.tables, deployment.interface, self._channels(INPUT))
         largest_event = max(map(self._largest_event, network.projections))
         largest_drive = max(largest_event, *map(self._largest_drive, network.populations))
+        drive_bits = 32 if largest_drive < 2**31 else 64
         self.tables.define(
             LAYERS=len(network.populations),
             WEIGHT_BITS=self.weight_bits,
             WEIGHT_UNIT=formats.weight_step * formats.drive_unit,
             DECAY_ONE=formats.decay_one,
             STATE_LIMIT=formats.state_limit,
-            EVENT_BITS=16 if largest_event < 2**15 else 32 if largest_drive < 2**31 else 64,
-            DRIVE_BITS=32 if largest_drive < 2**31 else 64,
+            EVENT_BITS=16 if largest_event < 2**15 else drive_bits,
+            DRIVE_BITS=drive_bits,
             **self.used,
         )
 
@@ -89,8 +92,8 @@ class _Layout:
             self.network.into(population.name),
             key=lambda x: (not self._is_held(x), self.sources.index(x.source), x.delay_steps),
         )
-        first_projection, *_ = [self._add_projection(each) for each in projections]
-        held = sum(map(self._is_held, projections))
+        indices = [self._add_projection(each) for each in projections]
+        n_held = sum(map(self._is_held, projections))
         neurons, size, is_wide = population.neurons, population.size, self._is_wide(population)
         subtracts, rests = neurons.reset_by is not None, bool(np.any(neurons.refractory_steps))
         parameters = {
@@ -105,57 +108,73 @@ class _Layout:
             "max_spikes": neurons.max_spikes,
         }
         label = f"Layer {inert(population.name)}"
-        is_plain = not (
-            any(np.ndim(values) for name, values in parameters.items() if name != "bias")
-            or any((subtracts, rests, neurons.floor is not None, neurons.most_spikes > 1))
-            or any((neurons.current_bias, neurons.reset_to))
+        only_bias_varies = all(np.ndim(x) == 0 for name, x in parameters.items() if name != "bias")
+        is_plain = only_bias_varies and not (
+            subtracts
+            or rests
+            or neurons.floor is not None
+            or neurons.most_spikes > 1
+            or neurons.current_bias != 0
+            or neurons.reset_to != 0
         )
-        spans = [
-            self._add_values(population, name, values, may_share=name != "bias" or not is_plain)
-            for name, values in parameters.items()
-        ]
+        spans = []
+        for name, values in parameters.items():
+            # The loop for plain neurons reads the bias by channel or by neuron, never as one value.
+            may_share = not (is_plain and name == "bias")
+            spans.append(self._add_values(population, name, values, may_share))
         self.tables.append("parameters", label, spans)
-        row = [
-            *(population.shape[0], size // population.shape[0]),
-            self._reserve("NEURONS", size),
-            self._reserve("WIDE_CURRENTS" if is_wide else "CURRENTS", size),
-            self._reserve("RESTS", size) if rests else 0,
-            *(first_projection, held, len(projections) - held),
-            self._reserve("DRIVES", size) if held else 0,
-            *(is_wide, is_plain, subtracts, rests),
-        ]
-        self.tables.append("layers", label, [row])
+        row = {  # the fields of snn_layer, in their order
+            "channels": population.shape[0],
+            "sites": size // population.shape[0],
+            "first_voltage": self._reserve("NEURONS", size),
+            "first_current": self._reserve("WIDE_CURRENTS" if is_wide else "CURRENTS", size),
+            "first_rest": self._reserve("RESTS", size) if rests else 0,
+            "first_projection": indices[0],
+            "held_projections": n_held,
+            "live_projections": len(projections) - n_held,
+            "first_held_drive": self._reserve("DRIVES", size) if n_held else 0,
+            "is_wide": is_wide,
+            "is_plain": is_plain,
+            "subtracts": subtracts,
+            "rests": rests,
+        }
+        self.tables.append("layers", label, [list(row.values())])
 
     def _add_values(
         self, population: Population, name: str, values: Parameter, may_share: bool
     ) -> list[int]:
-        """Returns where they start, and whether they vary by channel (1) or by neuron (2)."""
+        """Returns an ``snn_parameter``: where the values start, and how they vary."""
         by_channel = np.broadcast_to(values, population.shape).reshape(population.shape[0], -1)
         if (by_channel != by_channel[:, :1]).any():
-            varies, stored = 2, by_channel.T.ravel()
+            varies, stored = BY_NEURON, by_channel.T.ravel()
         elif (by_channel != by_channel[0, 0]).any() or not may_share:
-            varies, stored = 1, by_channel[:, 0]
+            varies, stored = BY_CHANNEL, by_channel[:, 0]
         else:
-            varies, stored = 0, by_channel[0, :1]
+            varies, stored = ONE_VALUE, by_channel[0, :1]
         label = f"Layer {inert(population.name)}: {name}"
         return [self.tables.append("values", label, stored), varies]
 
     def _add_projection(self, projection: Projection) -> int:
+        """Stores its weights and its ``snn_projection``. Returns the index of that."""
         synapses, bits = projection.synapses, self.weight_bits
         label = f"From {_label(projection.source)} to {_label(projection.target)}"
         stored = _in_stored_order(synapses, self._channels(projection.source))
         packed = _packed(stored // self.formats.weight_step, bits)
         first_weight = self.tables.append("weights", label, packed) * 8 // bits
         if synapses.is_spatial:
-            (channels, _, columns), pooled = synapses.input_shape, synapses.pooled_shape[1:]
+            channels, _, columns = synapses.input_shape
+            pooled = synapses.pooled_shape[1:]
         else:  # as one site, whatever its shape
             channels, columns, pooled = synapses.weight.shape[1], 1, (1, 1)
-        kernel = [0, 0, 1, 1, 0, 0, len(synapses.weight), 1, 1]
         if synapses.is_conv:
-            kernel = [*synapses.weight.shape[2:], *synapses.stride, *synapses.padding]
-            kernel += synapses.output_shape
+            kernel, stride, padding = synapses.weight.shape[2:], synapses.stride, synapses.padding
+            target_shape = synapses.output_shape
+        else:
+            kernel, stride, padding = (0, 0), (1, 1), (0, 0)
+            target_shape = (len(synapses.weight), 1, 1)
         row = [self.sources.index(projection.source), projection.delay_steps, first_weight]
-        row += [channels, columns, *synapses.pool, *pooled, *kernel]
+        row += [channels, columns, *synapses.pool, *pooled]
+        row += [*kernel, *stride, *padding, *target_shape]
         return self.tables.append("projections", label, [row])
 
     def _channels(self, source: Source) -> int:
@@ -164,17 +183,19 @@ class _Layout:
         return self.network.shape_of(source)[0]
 
     def _is_held(self, projection: Projection) -> bool:
+        """Whether it carries a still image, so that its drive is summed once for all steps."""
         is_still = self.encoder.kind == "image"
         return is_still and projection.source is INPUT and not projection.delay_steps
 
     def _largest_event(self, projection: Projection) -> int:
+        """The largest value that one of its weights can be multiplied by."""
         area = math.prod(projection.synapses.pool)
         if projection.source is INPUT:
             return area * largest_input(self.encoder)
         return area * self.network[projection.source].neurons.most_spikes
 
     def _largest_drive(self, population: Population) -> int:
-        """In stored weights, for any input."""
+        """The largest sum that any input can give one of its neurons, in stored weights."""
         by_channel = np.zeros(population.shape[0], object)
         for projection in self.network.into(population.name):
             weight = projection.synapses.weight

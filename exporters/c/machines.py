@@ -44,8 +44,10 @@ class Host:
             if path := shutil.which(chosen[0]):
                 return [str(Path(path).absolute()), *chosen[1:]]
             raise TsslError(f"CC names {chosen[0]}, which is no program. Correct it or unset it.")
-        found = next(filter(None, map(shutil.which, (CC.name, "gcc", "clang"))), None)
-        return [found] if found else _paths(self.name, CC)
+        for name in (CC.name, "gcc", "clang"):
+            if path := shutil.which(name):
+                return [path]
+        return _paths(self.name, CC)  # which says how to install one
 
     def versions(self) -> dict[str, str]:
         return {"C compiler": _version(self.compiler())}
@@ -73,11 +75,10 @@ class CortexM:
         compiler, qemu = _paths(self.name, ARM_GCC, QEMU)
         words = [compiler, *self.flags, *_INCLUDES, "-nostdlib", f"-T{HARNESS / 'mps2.ld'}"]
         run_tool([*words, *sources, HARNESS / "mps2.c", "-lgcc", "-o", PROGRAM], folder)
-        return [
-            *(qemu, "-machine", "mps2-an386", "-nodefaults", "-display", "none", "-nic", "none"),
-            *("-semihosting-config", "enable=on,target=native"),
-            *("-icount", "shift=7,sleep=off", "-kernel", PROGRAM),
-        ]
+        board = ["-machine", "mps2-an386", "-nodefaults", "-display", "none", "-nic", "none"]
+        file_access = ["-semihosting-config", "enable=on,target=native"]
+        instruction_clock = ["-icount", "shift=7,sleep=off"]  # mps2.c counts by it
+        return [qemu, *board, *file_access, *instruction_clock, "-kernel", PROGRAM]
 
 
 Machine = Host | CortexM

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from exporters.c.layout import lay_out
-from exporters.c.source import FILES, is_prefix, prefixed_names
+from exporters.c.source import DEFAULT_PREFIX, FILES, is_prefix, prefixed_names
 from exporters.c.tables import Tables
 from exporters.deployment import Deployment
 from hardware_models.errors import TsslError
@@ -77,7 +77,10 @@ def parse(text: str, prefix: str) -> SourceFile:
     if "\\" in text or "??" in text:  # either can join two lines, and so move a comment's end
         raise ValueError("it has a backslash or a trigraph")
     found = SourceFile()
-    neutral = {theirs: "@" + ours[3:] for ours, theirs in prefixed_names(prefix).items()}
+    # The digest has an @ for the prefix, and for each number that is read back.
+    neutral = {
+        theirs: "@" + ours[len(DEFAULT_PREFIX) :] for ours, theirs in prefixed_names(prefix).items()
+    }
     neutral |= {f'"{prefix}{ending}"': f'"@{ending}"' for ending in FILES}
 
     def take_table(match: re.Match[str]) -> str:
@@ -95,7 +98,9 @@ def parse(text: str, prefix: str) -> SourceFile:
     tokens = []
     for line in _MACRO.sub(take_macro, _TABLE.sub(take_table, code)).split("\n"):
         words = [neutral.get(word, word) for word in _TOKEN.findall(line)]
-        tokens += ["\n", *words, "\n"] if words[:1] == ["#"] else words
+        if words[:1] == ["#"]:  # only a directive depends on where its line ends
+            words = ["\n", *words, "\n"]
+        tokens += words
     found.digest = hashlib.sha256(" ".join(tokens).encode()).hexdigest()[:32]
     return found
 
@@ -106,7 +111,8 @@ def differences(folder: Path, expected: Deployment) -> list[str]:
 
 def compare(folder: Path, expected: Tables) -> tuple[list[str], list[str]]:
     """A sentence for each difference, and the files whose code is that of an earlier release."""
-    prefix, sentences, earlier = read_prefix(folder), [], []
+    prefix = read_prefix(folder)
+    sentences, earlier = [], []
     for ending, digests in RELEASED_CODE.items():
         name = prefix + ending
         try:
@@ -141,9 +147,12 @@ def _table_changes(found: Mapping[str, np.ndarray], expected: Tables, prefix: st
         ours = expected.joined(name)
         if theirs.shape != ours.shape:
             yield f"{prefix}_{name} has shape {theirs.shape}, not {ours.shape}"
-        elif (rows := np.flatnonzero((theirs != ours).reshape(len(ours), -1).any(axis=1))).size:
-            first, count = rows[0], f", and {rows.size - 1:,} more differ" if rows.size > 1 else ""
+            continue
+        rows = np.flatnonzero((theirs != ours).reshape(len(ours), -1).any(axis=1))
+        if rows.size:
+            first = rows[0]
+            others = f", and {rows.size - 1:,} more differ" if rows.size > 1 else ""
             yield (
                 f"{prefix}_{name}[{first}] is {theirs[first].tolist()}, not {ours[first].tolist()} "
-                f"({expected.label_at(name, first)}){count}"
+                f"({expected.label_at(name, first)}){others}"
             )

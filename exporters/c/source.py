@@ -54,8 +54,9 @@ def prefixed_names(prefix: str) -> dict[str, str]:
 
 
 def is_prefix(value: object) -> bool:
-    is_short = isinstance(value, str) and len(value) <= MAX_PREFIX_LENGTH
-    return is_short and re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", str(value)) is not None
+    if not isinstance(value, str) or len(value) > MAX_PREFIX_LENGTH:
+        return False
+    return re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", value) is not None
 
 
 def check_prefix(prefix: str) -> None:
@@ -80,12 +81,14 @@ def library_files(tables: Tables, network: Network, prefix: str) -> dict[str, st
     )
     rows = {name: "".join(map(_lines, sections)) for name, sections in tables.sections.items()}
     macros = {name: f"({value})" if value < 0 else value for name, value in tables.macros.items()}
-    return {
-        prefix + ending: Template(with_prefix(template(ending), prefix)).substitute(
-            rows if ending == "_tables.c" else {**macros, "layers": layers}
-        )
-        for ending in FILES
-    }
+    files = {}
+    for ending in FILES:
+        text = Template(with_prefix(template(ending), prefix))
+        if ending == "_tables.c":
+            files[prefix + ending] = text.substitute(rows)
+        else:
+            files[prefix + ending] = text.substitute(macros, layers=layers)
+    return files
 
 
 def write_files(files: dict[str, str], folder: Path) -> None:
@@ -99,6 +102,7 @@ def _lines(section: Section) -> str:
         items = ["{" + ", ".join(map(str, row)) + "}," for row in numbers]
     else:
         items = [f"{number}," for number in numbers]
-    count = max((room + 1) // (max(map(len, items)) + 1), 1)
-    lines = [" ".join(items[start : start + count]) for start in range(0, len(items), count)]
+    widest = max(map(len, items))
+    per_line = max((room + 1) // (widest + 1), 1)  # each but the last is followed by a space
+    lines = [" ".join(items[start : start + per_line]) for start in range(0, len(items), per_line)]
     return textwrap.indent("\n".join([f"/* {section.label} */", *lines, ""]), "    ")

@@ -61,9 +61,12 @@ class Tables:
     @property
     def state_bytes(self) -> int:
         """The size of the state's struct, with the padding that aligns it to 8 bytes."""
-        count = {name: max(value, 1) for name, value in self.macros.items()}
-        words = count["CURRENTS"] + count["NEURONS"] + count["RESTS"] + count["LAYERS"] + 3
-        words += self.macros["REGRESSION"] > self.macros["BY_STEP"]  # it counts its steps
+        count = {name: max(value, 1) for name, value in self.macros.items()}  # no array is empty
+        words = count["CURRENTS"] + count["NEURONS"] + count["RESTS"]
+        words += count["LAYERS"] + 1  # slots
+        words += 2  # steps_left and rate_step
+        if self.macros["REGRESSION"] and not self.macros["BY_STEP"]:
+            words += 1  # steps_taken
         size = 8 * (count["CLASSES"] + count["WIDE_CURRENTS"]) + 4 * words
         size += count["DRIVES"] * count["DRIVE_BITS"] // 8
         size += 2 * (count["ACTIVITIES"] + count["RATES"])

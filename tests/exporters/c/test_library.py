@@ -117,7 +117,8 @@ def test_narrow_weights_are_packed(bits, tmp_path):
 @pytest.mark.parametrize("engine", ["c", "cortex-m"])
 def test_sums_beyond_32_bits(engine, tmp_path):
     """A pooled window passes 16 bits, and drive and current pass 32. All then come back."""
-    require(*CORTEX_M_TOOLS if engine == "cortex-m" else ())
+    if engine == "cortex-m":
+        require(*CORTEX_M_TOOLS)
     weight = np.repeat(np.int32([[254], [-256]]), 144, axis=1)
     layer = ("sum", Synapses(weight, (1, 36, 24), (3, 2)), neurons(0, 900, 4096, spiking=False))
     samples = np.zeros((2, 16, 1, 36, 24), np.float32)
