@@ -74,6 +74,7 @@ class Value:
         return self.apply("ReduceSum", np.array(axes, dtype=np.int64), keepdims=0)
 
     def sizes(self, start: int, end: int) -> Value:
+        """``shape[start:end]``, as it is at run time."""
         return self.apply("Shape", dtype=np.int64, start=start, end=end)
 
     def with_sizes(self, operator: str, *parts: Value | Sequence[int]) -> Value:
@@ -90,9 +91,9 @@ class Value:
     ) -> Value:
         """Add a node with this value as its first input."""
         inputs = [self, *(self.graph.value(other, other.dtype) for other in others)]
-        return self.graph.node(
-            operator, inputs, [self.dtype if dtype is None else dtype], **fields
-        )[0]
+        result_dtype = self.dtype if dtype is None else dtype
+        (result,) = self.graph.node(operator, inputs, [result_dtype], **fields)
+        return result
 
     def _like(self, other: Value | ArrayLike) -> Value:
         return self.graph.value(other, self.dtype)
@@ -136,8 +137,9 @@ class Graph:
         self, operator: str, inputs: Sequence[Value], dtypes: Sequence[DTypeLike], **fields: Any
     ) -> list[Value]:
         results = [self._fresh(operator.lower(), dtype) for dtype in dtypes]
-        sources, sinks = ([value.name for value in values] for values in (inputs, results))
-        self.nodes.append(helper.make_node(operator, sources, sinks, **fields))
+        input_names = [value.name for value in inputs]
+        result_names = [value.name for value in results]
+        self.nodes.append(helper.make_node(operator, input_names, result_names, **fields))
         return results
 
     def proto(self) -> onnx.GraphProto:

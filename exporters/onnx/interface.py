@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from exporters.interface import Encoder, Readout
+from exporters.interface import SCORE_ONE, Encoder, Readout
 from exporters.onnx.builder import Dimensions, Value
 from hardware_models.limits import MAX_STEPS
 from hardware_models.synapses import Shape
@@ -31,9 +31,8 @@ def chip_input(encoder: Encoder, inputs: Value) -> Value:
     """uint8 for spikes, int64 for graded input."""
     if encoder.scale is None:
         return inputs.cast(bool).cast(np.uint8)
-    return (
-        (inputs * encoder.scale).apply("Round").clip(-encoder.limit, encoder.limit).cast(np.int64)
-    )
+    graded = (inputs * encoder.scale).apply("Round")
+    return graded.clip(-encoder.limit, encoder.limit).cast(np.int64)
 
 
 def class_votes(readout: Readout, output: Value, leading_axes: int) -> Value:
@@ -46,7 +45,7 @@ def scores(readout: Readout, output: Value, n_scores: int) -> Value:
     votes = class_votes(readout, output, 2)
     if readout.by_step:
         return _psc(readout, votes, n_scores).apply("Transpose", perm=[1, 0, 2])
-    by_steps_left = readout.step_weights(MAX_STEPS)[::-1] / 2**24
+    by_steps_left = readout.step_weights(MAX_STEPS)[::-1] / SCORE_ONE
     table = by_steps_left[: by_steps_left.argmax() + 1]  # it stays at its highest from there on
     graph, minus_one = output.graph, np.array(-1, dtype=np.int64)
     steps = output.sizes(0, 1).apply("Squeeze")
@@ -92,7 +91,7 @@ def add_answers(readout: Readout, scores: Value, axes: Dimensions) -> None:
 
 def _next_psc(readout: Readout, psc: Value, votes: Value) -> Value:
     keep = readout.psc_keep
-    return ((psc * keep).apply("Floor") + votes * (2**24 - keep)) / 2**24
+    return ((psc * keep).apply("Floor") + votes * (SCORE_ONE - keep)) / SCORE_ONE
 
 
 def _psc(readout: Readout, votes: Value, n_scores: int) -> Value:

@@ -46,20 +46,17 @@ class Operators(ABC):
         """The output and the next state. Only refractory neurons have ``resting_steps``."""
         current, voltage = self._integrate(neurons, drive, state["current"], state["voltage"])
         following = {"current": current}
-        fires = (
-            voltage >= neurons.threshold
-            if neurons.fires_at_threshold
-            else voltage > neurons.threshold
-        )
+        if neurons.fires_at_threshold:
+            fires = voltage >= neurons.threshold
+        else:
+            fires = voltage > neurons.threshold
         spikes = fires.cast(self.state_dtype)
         if neurons.most_spikes > 1:
             spikes = spikes * self._spacings(neurons, voltage).at_most(neurons.max_spikes)
         if "resting_steps" in state:
             resting = state["resting_steps"] > 0
-            voltage, spikes = (
-                voltage.replaced(resting, state["voltage"]),
-                spikes.replaced(resting, 0),
-            )
+            voltage = voltage.replaced(resting, state["voltage"])
+            spikes = spikes.replaced(resting, 0)
             fires = spikes > 0
             left = state["resting_steps"] - resting.cast(self.state_dtype)
             following["resting_steps"] = left.replaced(fires, neurons.refractory_steps)
@@ -127,14 +124,16 @@ class IntegerOperators(Operators):
     def drive(self, projection: Projection, sent: Value) -> Value:
         """ONNX multiplies integers only as bytes, so wider input goes in byte by byte."""
         synapses, source, step = projection.synapses, projection.source, self.formats.weight_step
-        largest = (
-            self.largest_input if source is INPUT else self.network[source].neurons.most_spikes
-        )
+        if source is INPUT:
+            largest = self.largest_input
+        else:
+            largest = self.network[source].neurons.most_spikes
         largest *= math.prod(synapses.pool)
-        rest = _pooled(synapses, sent if synapses.pool == (1, 1) else sent.cast(np.int64))
+        pooled = _pooled(synapses, sent if synapses.pool == (1, 1) else sent.cast(np.int64))
         if sent.dtype == np.uint8 and largest < BYTE:
-            return self._byte_product(projection, rest, largest, signed=False) * step
-        rest, parts = rest.cast(np.int64), []
+            return self._byte_product(projection, pooled, largest, signed=False) * step
+        # The low bytes are unsigned. What is left after them is one byte with the sign.
+        rest, parts = pooled.cast(np.int64), []
         for _ in range(largest.bit_length() // 8):
             low = rest.apply("Mod", np.array(BYTE, dtype=np.int64))
             parts.append(self._byte_product(projection, low, BYTE - 1, signed=False))
@@ -157,13 +156,13 @@ class IntegerOperators(Operators):
         )
         # Unsigned on both sides, because x86 saturates pairs of unsigned-by-signed products.
         weight = (levels + SIGN_OFFSET).astype(np.uint8)
-        zeros = (np.array(SIGN_OFFSET if signed else 0, dtype=np.uint8), SIGN_OFFSET)
+        zero_points = (np.array(SIGN_OFFSET if signed else 0, dtype=np.uint8), SIGN_OFFSET)
         byte = byte.cast(np.uint8)
         if synapses.is_conv:
             fields = _conv_fields(synapses)
-            product = byte.apply("ConvInteger", weight, *zeros, dtype=np.int32, **fields)
+            product = byte.apply("ConvInteger", weight, *zero_points, dtype=np.int32, **fields)
         else:
-            product = byte.apply("MatMulInteger", weight.T, *zeros, dtype=np.int32)
+            product = byte.apply("MatMulInteger", weight.T, *zero_points, dtype=np.int32)
         return product.cast(np.int64)
 
     def _integrate(
@@ -185,18 +184,20 @@ def _pooled(synapses: Synapses, inputs: Value) -> Value:
     """The input after sum pooling, in the shape that the weights take."""
     if synapses.pool != (1, 1):
         (channels, rows, columns), (pool_y, pool_x) = synapses.pooled_shape, synapses.pool
-        bounds = np.array([[0, 0], [rows * pool_y, columns * pool_x], [2, 3]], dtype=np.int64)
+        starts, ends, axes = [0, 0], [rows * pool_y, columns * pool_x], [2, 3]
+        bounds = np.array([starts, ends, axes], dtype=np.int64)
         whole_windows = inputs.reshape(0, *synapses.input_shape).apply("Slice", *bounds)
         inputs = whole_windows.reshape(0, channels, rows, pool_y, columns, pool_x).sum(3, 5)
-    shape = synapses.pooled_shape
-    return inputs.reshape(0, *(shape if synapses.is_conv else [math.prod(shape)]))
+    if synapses.is_conv:
+        return inputs.reshape(0, *synapses.pooled_shape)
+    return inputs.reshape(0, math.prod(synapses.pooled_shape))
 
 
 def _conv_fields(synapses: Synapses) -> dict[str, Any]:
     return {
         "kernel_shape": synapses.weight.shape[2:],
         "strides": synapses.stride,
-        "pads": synapses.padding * 2,
+        "pads": (*synapses.padding, *synapses.padding),  # at the start of each axis, and its end
     }
 
 

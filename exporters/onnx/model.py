@@ -50,7 +50,10 @@ def onnx_model(graph: nir.NIRGraph, *, single_step: bool = False) -> onnx.ModelP
     if deployment.scheme is not None:
         operators = IntegerOperators(deployment.quantized, get_formats(deployment.arithmetic))
     built = Graph("network")
-    (_one_step if single_step else _all_steps)(built, deployment, operators)
+    if single_step:
+        _one_step(built, deployment, operators)
+    else:
+        _all_steps(built, deployment, operators)
     size = sum(len(constant.raw_data) for constant in built.constants)
     check_limit("The ONNX file's size in bytes", size, MAX_MODEL_BYTES, "Use fewer weights.")
     model = helper.make_model(
@@ -104,8 +107,8 @@ def _all_steps(graph: Graph, deployment: Deployment, operators: Operators) -> No
         drives: dict[str, Value] = {}
         for projection in network.projections:
             if projection.target in group.names and projection.source not in group.names:
-                drive, earlier = drive_of(projection), drives.get(projection.target)
-                drives[projection.target] = drive if earlier is None else earlier + drive
+                name, drive = projection.target, drive_of(projection)
+                drives[name] = drives[name] + drive if name in drives else drive
         outputs.update(_scan(graph, network, group, operators, drives))
     _label_layers(graph, network, outputs)
     output, shape = outputs[network.output.name], network.output.shape
@@ -135,12 +138,10 @@ def _scan(
     state = {
         name: body.input(name, dtype, ["batch", *shape]) for name, (dtype, shape) in ports.items()
     }
-    arriving = {
-        name: body.input(
-            f"{stepper.stem(name)}_drive", drive.dtype, ["batch", *network[name].shape]
-        )
-        for name, drive in drives.items()
-    }
+    arriving = {}
+    for name, drive in drives.items():
+        port = f"{stepper.stem(name)}_drive"
+        arriving[name] = body.input(port, drive.dtype, ["batch", *network[name].shape])
     outputs, state = stepper.step(state, arriving, {})
     for name, (_, shape) in ports.items():
         body.output(NEXT + name, state[name], ["batch", *shape])

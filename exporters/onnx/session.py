@@ -88,12 +88,15 @@ class Session:
             raise TsslError(f"{self.path} failed ({error}). Export the model again.") from error
 
     def _stream(self, raw: np.ndarray) -> dict[str, np.ndarray]:
-        answers = ("scores", "prediction") if self.interface.readout.by_step else ()
-        history: dict[str, list[np.ndarray]] = {x: [] for x in (*self.outputs.values(), *answers)}
+        """Step through whole samples, and give what a file for all steps would."""
+        step_axes = dict.fromkeys(self.outputs.values(), 0)
+        if self.interface.readout.by_step:
+            step_axes |= {"scores": 1, "prediction": 1}
+        history: dict[str, list[np.ndarray]] = {name: [] for name in step_axes}
         for results in self.steps(raw):
             for name, steps in history.items():
                 steps.append(results[name])
-        return results | {x: np.stack(steps, int(x in answers)) for x, steps in history.items()}
+        return results | {name: np.stack(history[name], axis) for name, axis in step_axes.items()}
 
 
 def _record(model: onnx.ModelProto) -> dict[str, Any]:

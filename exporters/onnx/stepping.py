@@ -53,13 +53,11 @@ class Stepper:
         """The type and the shape, without the batch, of each part of the state."""
         ports = {}
         for source in self.sources:
-            shape, stem, depth = (
-                self.network.shape_of(source),
-                self.stem(source),
-                self.depths[source],
-            )
-            for part in () if source is INPUT else _neuron_state(self.network[source]):
-                ports[f"{stem}_{part}"] = (self.operators.state_dtype, shape)
+            shape, stem = self.network.shape_of(source), self.stem(source)
+            if source is not INPUT:
+                for part in _neuron_state(self.network[source]):
+                    ports[f"{stem}_{part}"] = (self.operators.state_dtype, shape)
+            depth = self.depths[source]
             if depth:
                 history = shape if depth == 1 else (depth, *shape)
                 ports[f"{stem}_spikes"] = (self.operators.output_dtype(source), history)
@@ -75,13 +73,11 @@ class Stepper:
             parts = [drives[name]] if name in drives else []
             for projection in self.projections:
                 if projection.target == name:
-                    parts.append(
-                        self.operators.drive(projection, self._sent(projection, outputs, state))
-                    )
+                    sent = self._sent(projection, outputs, state)
+                    parts.append(self.operators.drive(projection, sent))
+            drive = sum(parts[1:], start=parts[0])
             own = {part: state[f"{stem}_{part}"] for part in _neuron_state(population)}
-            outputs[name], own = self.operators.step(
-                population.neurons, sum(parts[1:], parts[0]), own
-            )
+            outputs[name], own = self.operators.step(population.neurons, drive, own)
             following |= {f"{stem}_{part}": value for part, value in own.items()}
         for source, depth in self.depths.items():
             if depth:

@@ -29,7 +29,12 @@ REMEDY = "Export the model again."
 
 
 def write_cores(compiled: CompiledNetwork, sample: np.ndarray, folder: Path) -> None:
-    for name, content in _contents(compiled, sample).items():
+    contents = {
+        LAYOUT_FILE: _layout(compiled),
+        CORES_FILE: ranc_input(compiled.cores, sample),
+        CONFIG_FILE: ranc_config(compiled.cores),
+    }
+    for name, content in contents.items():
         (folder / name).write_text(json.dumps(content, separators=(",", ":")), encoding="ascii")
 
 
@@ -38,7 +43,7 @@ def core_differences(expected: CompiledNetwork, folder: Path) -> list[str]:
 
     The packets are only a sample to try, so a user may replace them.
     """
-    ours, theirs = (dict(_arrays(side)) for side in (expected, read_cores(folder)))
+    ours, theirs = dict(_arrays(expected)), dict(_arrays(read_cores(folder)))
     if ours.keys() != theirs.keys():
         return [f"{LAYOUT_FILE}: it names other layers."]
     differences = (array_difference(name, values, theirs[name]) for name, values in ours.items())
@@ -57,14 +62,6 @@ def _arrays(compiled: CompiledNetwork) -> Iterator[tuple[str, Any]]:
             yield f"{LAYOUT_FILE}: layer '{layer['name']}', {key}", layer[key]
     for name, values in (layout.pop("profile") | layout).items():
         yield f"{LAYOUT_FILE}: {name}", values
-
-
-def _contents(compiled: CompiledNetwork, sample: np.ndarray) -> dict[str, Any]:
-    return {
-        LAYOUT_FILE: _layout(compiled),
-        CORES_FILE: ranc_input(compiled.cores, sample),
-        CONFIG_FILE: ranc_config(compiled.cores),
-    }
 
 
 def _layout(compiled: CompiledNetwork) -> dict[str, Any]:

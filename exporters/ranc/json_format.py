@@ -11,6 +11,7 @@ from hardware_models.truenorth.cores import OUTPUT_BUS, Cores, Neurons, Reset
 from hardware_models.truenorth.profile import Profile
 
 STRICT_NEGATIVE_THRESHOLD = 0  # RANC's other choice, and its shipped one, tests with <=
+# RANC's name and ours, for each of a neuron's fields whose value needs no conversion.
 SAME_VALUE = {
     "leak": "leak",
     "positive_threshold": "threshold",
@@ -57,9 +58,10 @@ def ranc_input(cores: Cores, sample: np.ndarray) -> dict[str, Any]:
 
 def _packets(cores: Cores, step: np.ndarray) -> list[dict[str, Any]]:
     places = cores.positions.tolist()
+    is_active = step[cores.inputs[:, 0]] != 0
     return [
         {"destination_core": places[core], "destination_axon": axon, "destination_tick": 0}
-        for _, core, axon in cores.inputs[step[cores.inputs[:, 0]] != 0].tolist()
+        for _line, core, axon in cores.inputs[is_active].tolist()
     ]
 
 
