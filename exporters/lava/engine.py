@@ -1,4 +1,4 @@
-"""What the targets that run in Lava share: the way through a worker, and the way to a chip."""
+"""What the lava and netx targets share: running batches in a worker, and a chip's obstacles."""
 
 from __future__ import annotations
 

@@ -61,8 +61,10 @@ class Status:
         }
 
     def __str__(self) -> str:
-        if self.problem or self.python is None:
-            return self.problem or f"not set up yet. {self.set_up}"
+        if self.problem:
+            return self.problem
+        if self.python is None:
+            return f"not set up yet. {self.set_up}"
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
         return f"{self.python} ({versions})"
 
@@ -112,7 +114,8 @@ class Environment:
             return self._chosen(chosen)
         if all(any(metadata.distributions(name=package)) for package in self.packages):
             python = Path(sys.executable)
-            if self._is_complete(versions := versions_of(python)):
+            versions = versions_of(python)
+            if self._is_complete(versions):
                 return Status(self.name, "current", python, versions)
         return self._cached()
 
@@ -124,8 +127,9 @@ class Environment:
         if self._is_complete(versions):
             return Status(self.name, "variable", python, versions)
         found = ", ".join(f"{name} {version}" for name, version in versions.items())
+        fault = f"has {found}" if found else "does not run"
         problem = (
-            f"{self.variable} is {chosen}, which {f'has {found}' if found else 'does not run'}. "
+            f"{self.variable} is {chosen}, which {fault}. "
             f"It needs Python {PYTHON_VERSION} with {' and '.join(self.packages)}. "
             "Unset the variable to have such an environment made for you."
         )
@@ -134,7 +138,8 @@ class Environment:
     def _cached(self) -> Status:
         if venv := Installation(self.name, self.folder).finished():
             python = interpreter_in(venv)
-            if self._is_complete(versions := versions_of(python)):
+            versions = versions_of(python)
+            if self._is_complete(versions):
                 return Status(self.name, "cache", python, versions)
         return Status(self.name, "cache", None)
 
@@ -158,8 +163,9 @@ class Environment:
     def _make_venv(self, venv: Path) -> None:
         """A Python is fetched also if the machine's lacks venv, which Debian packages apart."""
         arguments = ("-m", "venv", "--clear", venv)
-        if any(run([base, *arguments]).returncode == 0 for base in python_310s()):
-            return
+        for base in python_310s():
+            if run([base, *arguments]).returncode == 0:
+                return
         made = run([python_download.fetch_python(), *arguments])
         if made.returncode:
             raise self._failure("no virtual environment could be made", made.stdout + made.stderr)

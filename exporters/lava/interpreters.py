@@ -53,8 +53,9 @@ def conda_programs() -> list[str]:
 
 def child_variables(python: Path) -> dict[str, str]:
     """Our environment variables, less those that would show our packages to another Python."""
-    own = () if python == Path(sys.executable) else ("PYTHONPATH", "PYTHONHOME")
-    hidden = (*own, "PYTHONSAFEPATH")
+    hidden = ["PYTHONSAFEPATH"]
+    if python != Path(sys.executable):
+        hidden += ["PYTHONPATH", "PYTHONHOME"]
     return {name: value for name, value in os.environ.items() if name not in hidden}
 
 

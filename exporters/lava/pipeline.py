@@ -83,14 +83,16 @@ def relay_from(port: AbstractPort) -> OutPort:
 
 
 def network_graph(quantized: Quantized, n_steps: int, *, fast: bool, all_layers: bool) -> Graph:
-    network, process = quantized.network, NetworkProcess(quantized, n_steps, all_layers=all_layers)
+    network = quantized.network
+    process = NetworkProcess(quantized, n_steps, all_layers=all_layers)
     port = process.s_out if fast else relay_from(process.s_out)
-    taps, start, latency = [], 0, latencies(network)
-    for each in network.populations if all_layers else [network.output]:
-        taps.append(
-            Tap(each.name, each.shape, port, latency[each.name], each.neurons.spiking, start)
-        )
-        start += each.size
+    latency = latencies(network)
+    shown = network.populations if all_layers else [network.output]
+    taps, start = [], 0
+    for layer in shown:
+        spiking = layer.neurons.spiking
+        taps.append(Tap(layer.name, layer.shape, port, latency[layer.name], spiking, start))
+        start += layer.size
     entry = process.s_in if fast else relay_into(process.s_in)
     return Graph(entry, taps, run_config(fast), n_steps, process.reset_interval)
 

@@ -51,9 +51,10 @@ def run_worker(
                 yield message.arrays, message.fields["seconds"]
             elif message.kind == "ready":
                 batch = next(remaining, None)
-                worker.send(
-                    Message("end") if batch is None else Message("batch", {}, {"inputs": batch})
-                )
+                if batch is None:
+                    worker.send(Message("end"))
+                else:
+                    worker.send(Message("batch", arrays={"inputs": batch}))
 
 
 def _timeout_seconds() -> float:
@@ -101,7 +102,7 @@ class _Worker:
         The watchdog goes by the worker's CPU time and by its own count of polls, not by the clock,
         so that a slow step, a loaded machine or a suspended laptop does not set it off.
         """
-        readings: list[float] = []
+        cpu_seconds: list[float] = []  # at each poll
         idle_polls = math.ceil(self.timeout_seconds / POLL_SECONDS)
         busy_seconds = BUSY_TIMEOUTS * self.timeout_seconds
         while True:
@@ -112,10 +113,10 @@ class _Worker:
                 if self.inbox.empty():
                     raise self._failure(f"ended with status {self.process.returncode}")
                 continue
-            readings.append(self._cpu_seconds())
-            if len(readings) > idle_polls and readings[-1] == readings[-1 - idle_polls]:
+            cpu_seconds.append(self._cpu_seconds())
+            if len(cpu_seconds) > idle_polls and cpu_seconds[-1] == cpu_seconds[-1 - idle_polls]:
                 raise self._hang(f"did nothing for {self.timeout_seconds:g} s")
-            if readings[-1] - readings[0] > busy_seconds:
+            if cpu_seconds[-1] - cpu_seconds[0] > busy_seconds:
                 raise self._hang(f"spent {busy_seconds:g} s of CPU time on one step")
 
     def close(self) -> None:

@@ -70,9 +70,10 @@ def _readme(deployment: Deployment) -> str:
         images = f"values `(samples, {sizes})`, in the units of the training data"
     rasters = f"rasters `(samples, {interface.n_steps} steps, {sizes})`"
     neurons = "Lava's stock `LIFReset`"
-    if count := sum(bool(population.neurons.features()) for population in network.populations):
+    programmable = [each for each in network.populations if each.neurons.features()]
+    if programmable:
         neurons = (
-            f"{count} of {len(network.populations)} layers use `ProgrammableLIF` from "
+            f"{len(programmable)} of {len(network.populations)} layers use `ProgrammableLIF` from "
             f"`{PACKAGE}/`, which has a model for the CPU only. Any others use {neurons}"
         )
     interval = reset_interval(deployment.quantized.scheme, interface.n_steps)

@@ -44,15 +44,13 @@ class Settings:
 
 def write_netx(deployment: Deployment, path: Path) -> None:
     datasets, settings = _datasets(deployment), _settings(deployment)
+    attributes = vars(settings) | {
+        "format_version": FORMAT_VERSION,
+        "layer_names": json.dumps(settings.layer_names),
+        "interface": json.dumps(settings.interface.to_dict()),
+    }
     with h5py.File(path, "w") as file:
-        file.attrs.update(
-            vars(settings)
-            | {
-                "format_version": FORMAT_VERSION,
-                "layer_names": json.dumps(settings.layer_names),
-                "interface": json.dumps(settings.interface.to_dict()),
-            }
-        )
+        file.attrs.update(attributes)
         file.update(datasets)
 
 
@@ -106,7 +104,13 @@ def _settings(deployment: Deployment) -> Settings:
     bits = LOIHI.graded_bits if deployment.quantized.graded_input else 0
     names = [population.name for population in deployment.network.populations]
     interval = reset_interval(deployment.quantized.scheme, deployment.interface.n_steps)
-    return Settings(bits, interval, 1, names, deployment.interface)
+    return Settings(
+        input_message_bits=bits,
+        reset_interval=interval,
+        reset_offset=1,
+        layer_names=names,
+        interface=deployment.interface,
+    )
 
 
 def _datasets(deployment: Deployment) -> dict[str, Any]:
@@ -123,11 +127,14 @@ def _datasets(deployment: Deployment) -> dict[str, Any]:
         if entry["type"] == "dense" and entries[-1]["type"] == "conv":
             entries.append({"type": "flatten", "shape": entry["weight"].shape[1:]})
         entries.append(entry)
-    return {"simulation/Ts": 1, "simulation/tSample": deployment.interface.n_steps} | {
-        f"layer/{index}/{key}": np.bytes_(value) if isinstance(value, str) else value
-        for index, entry in enumerate(entries)
-        for key, value in entry.items()
+    datasets: dict[str, Any] = {
+        "simulation/Ts": 1,
+        "simulation/tSample": deployment.interface.n_steps,
     }
+    for index, entry in enumerate(entries):
+        for key, value in entry.items():
+            datasets[f"layer/{index}/{key}"] = np.bytes_(value) if isinstance(value, str) else value
+    return datasets
 
 
 def _layer_entry(layer: Population, synapses: Synapses) -> dict[str, Any]:
@@ -174,7 +181,10 @@ def _checked_synapses(layer: Population, pooled: Synapses) -> Synapses:
 
 
 def altered_weight(synapses: Synapses) -> int | None:
-    """The loader scales dense weights up by a power of two. Lava clips an unsigned 256 to 255."""
+    """The weight that lava-dl's loader would change, if there is one.
+
+    It scales dense weights up by a power of two, and Lava clips an unsigned 256 to 255.
+    """
     lowest = int(synapses.weight.min())
     is_clipped = not synapses.is_conv and synapses.weight.max() <= 0 and lowest.bit_count() == 1
     return lowest if is_clipped else None

@@ -120,8 +120,10 @@ def _network(
     projections: list[Projection] = []
     for layer, name in zip(layers, names or [each.name for each in layers], strict=True):
         synapses = _synapses(layer, arriving)
-        arriving, source = synapses.output_shape, populations[-1].name if populations else INPUT
-        populations.append(Population(name, arriving, _neurons(layer, arriving, layers[-1])))
+        arriving = synapses.output_shape
+        source = populations[-1].name if populations else INPUT
+        neurons = _neurons(layer, arriving, is_last=layer is layers[-1])
+        populations.append(Population(name, arriving, neurons))
         projections.append(Projection(source, name, synapses))
     return Network(input_shape, tuple(populations), tuple(projections))
 
@@ -150,11 +152,12 @@ def _check_kind(layer: _Layer) -> None:
             logger.warning(
                 "Layer '%s': the file sets %s, which lava-dl's loader ignores. It is ignored here "
                 "too, so the spikes may not be those of training.",
-                *(layer.name, key),
+                layer.name,
+                key,
             )
 
 
-def _neurons(layer: _Layer, shape: Shape, last: _Layer) -> Neurons:
+def _neurons(layer: _Layer, shape: Shape, *, is_last: bool) -> Neurons:
     neuron, one = layer.fields["neuron"], LOIHI.decay_one
 
     def parameter(key: str, low: int, high: int, remedy: str) -> int:
@@ -167,7 +170,7 @@ def _neurons(layer: _Layer, shape: Shape, last: _Layer) -> Neurons:
         return int(values[0])
 
     # No voltage passes a threshold beyond the format's, which is how SLAYER writes a readout.
-    highest = np.iinfo(np.int32).max if layer is last else LOIHI.threshold_limit
+    highest = np.iinfo(np.int32).max if is_last else LOIHI.threshold_limit
     threshold = parameter("vThMant", 0, highest, "Train it with a lower threshold.")
     return Neurons(
         current_keep=one - parameter("iDecay", 1, one, "Train it with a current_decay above 0."),
@@ -214,7 +217,8 @@ def _synapses(layer: _Layer, arriving: Shape) -> Synapses:
         logger.warning(
             "Layer '%s': lava-dl's loader alters the weight %d in a layer with none above 0. "
             "It is kept here, so the spikes may not be the loader's.",
-            *(layer.name, altered),
+            layer.name,
+            altered,
         )
     return synapses
 
@@ -222,7 +226,8 @@ def _synapses(layer: _Layer, arriving: Shape) -> Synapses:
 def _plain_kernel(layer: _Layer, weight: np.ndarray) -> np.ndarray:
     """With zeros between its dilated taps and between its groups."""
     outputs, inputs, rows, columns = weight.shape[:4]
-    (groups,), (down, across) = _shape(layer.fields["groups"]), _pair(layer.fields["dilation"], 1)
+    (groups,) = _shape(layer.fields["groups"])
+    down, across = _pair(layer.fields["dilation"], 1)
     shape = (outputs, groups, inputs, (rows - 1) * down + 1, (columns - 1) * across + 1)
     check_limit("The size of its kernel", math.prod(shape), MAX_WEIGHTS, "Use a smaller one.")
     kernel, channels = np.zeros(shape, np.int32), np.arange(outputs)
@@ -241,7 +246,7 @@ def _input_shape(first: _Layer) -> Shape:
     sizes = []
     for outputs, taps, stride, margin in zip(shape[1:], kernel, strides, padding, strict=True):
         least = (outputs - 1) * stride + taps - 2 * margin
-        sizes.append(least + -least % stride)
+        sizes.append(least + -least % stride)  # rounded up to a multiple of the stride
     if strides != (1, 1):
         logger.warning(
             "The file does not say how large its input is, so %s is assumed. For another size, "

@@ -38,10 +38,11 @@ class ProgrammableLIF(AbstractProcess):
         self.s_out = OutPort(shape=shape)
         self.u = Var(shape=shape, init=0)
         self.v = Var(shape=shape, init=0)
-        self.du, self.dv, self.vth, self.bias_mant, self.bias_exp = (
-            Var(shape=shape, init=np.full(shape, stock[name]))
-            for name in ("du", "dv", "vth", "bias_mant", "bias_exp")
-        )
+        self.du = Var(shape=shape, init=np.full(shape, stock["du"]))
+        self.dv = Var(shape=shape, init=np.full(shape, stock["dv"]))
+        self.vth = Var(shape=shape, init=np.full(shape, stock["vth"]))
+        self.bias_mant = Var(shape=shape, init=np.full(shape, stock["bias_mant"]))
+        self.bias_exp = Var(shape=shape, init=np.full(shape, stock["bias_exp"]))
 
 
 @implements(proc=ProgrammableLIF, protocol=LoihiProtocol)

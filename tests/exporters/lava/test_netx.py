@@ -112,7 +112,8 @@ def test_real_netx_gives_the_same_spikes(case, n_steps, all_layers, tmp_path):
     write_bundle(case.deployment, tmp_path, "netx")
     found = run_engine(tmp_path, "lava", np.split(case.samples, 2), all_layers, "netx")
     assert all(output.std() > 0 for output in found.values())
-    assert_same_layers(found, dict([*case.outputs.items()][0 if all_layers else -1 :]))
+    last = case.network.output.name
+    assert_same_layers(found, case.outputs if all_layers else {last: case.outputs[last]})
 
 
 @pytest.mark.netx

@@ -108,4 +108,7 @@ def test_the_obstacles_name_the_processes_of_ours_that_the_graph_holds(features,
 )
 def test_a_reset_interval_that_the_chip_lacks_is_named(n_steps, words):
     found = get_target("netx").obstacles(deployment_of(random_case(0, []).network, n_steps))
-    assert re.search(words, found["reset_interval"]) if words else list(found) == ["compiler"]
+    if words is None:
+        assert list(found) == ["compiler"]
+    else:
+        assert re.search(words, found["reset_interval"])

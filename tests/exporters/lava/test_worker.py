@@ -71,6 +71,11 @@ def test_a_dead_or_stuck_worker_is_reported(bundle, monkeypatch, victim, signal_
         footprint.assert_gone()
 
 
+def heed_interrupts():
+    """A background job ignores SIGINT, and its children would inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
 def test_nothing_outlives_an_interrupted_or_killed_parent(bundle, signal_name):
     command = [sys.executable, "-c", ENDLESS_RUN, bundle, str(NETWORK.input_shape[0])]
@@ -78,9 +83,7 @@ def test_nothing_outlives_an_interrupted_or_killed_parent(bundle, signal_name):
         command,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(
-            signal.SIGINT, signal.SIG_DFL
-        ),  # background jobs ignore it
+        preexec_fn=heed_interrupts,
     ) as parent:
         try:
             assert parent.stdout.readline() == b"running\n"
