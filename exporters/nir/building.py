@@ -34,9 +34,15 @@ def build_graph(network: Network, interface: Interface, scheme: Scheme | None) -
             source, shape = keys[projection.source], network.shape_of(projection.source)
             synapses = replace(projection.synapses, input_shape=shape)
             nodes = _delay_nodes(projection, shape, dt_seconds)
-            nodes |= _synapse_nodes(synapses, None if index else bias)
-            stem = f"{sink}_from_{source}" if index else sink
-            graph.connect(source, nodes, sink, f"{sink}_recurrent" if source == sink else stem)
+            is_first = index == 0
+            nodes |= _synapse_nodes(synapses, bias if is_first else None)
+            if source == sink:
+                stem = f"{sink}_recurrent"
+            elif is_first:
+                stem = sink
+            else:
+                stem = f"{sink}_from_{source}"
+            graph.connect(source, nodes, sink, stem)
     graph.edges.append((keys[network.output.name], "output"))
     names = {keys[population.name]: population.name for population in network.populations}
     return nir.NIRGraph(graph.nodes, graph.edges, metadata=graph_metadata(interface, scheme, names))
@@ -67,17 +73,18 @@ def _split_bias(population: Population) -> tuple[np.ndarray | None, Neurons]:
     """
     neurons = population.neurons
     if np.any(neurons.current_keep):
-        bias, rest = (
-            _by_output(neurons.current_bias, population.shape),
-            replace(neurons, current_bias=0),
-        )
+        bias = _by_output(neurons.current_bias, population.shape)
+        without_bias = replace(neurons, current_bias=0)
     else:
-        bias, rest = _by_output(neurons.bias, population.shape), replace(neurons, bias=0)
-    return bias, neurons if bias is None else rest
+        bias = _by_output(neurons.bias, population.shape)
+        without_bias = replace(neurons, bias=0)
+    if bias is None:
+        return None, neurons
+    return bias, without_bias
 
 
 def _by_output(bias: Parameter, shape: Shape) -> np.ndarray | None:
-    """One value for each row of the weights, if there is a bias and that says it all."""
+    """One value for each row of the weights. None if the bias is 0, or differs within a channel."""
     rows = np.broadcast_to(bias, shape).reshape(shape[0], -1)
     return rows[:, 0].astype(np.float32) if rows.any() and (rows == rows[:, :1]).all() else None
 

@@ -22,7 +22,7 @@ from hardware_models.errors import TsslError
 from hardware_models.network import Network, Population
 from hardware_models.yaml_file import did_you_mean
 
-_EVERYWHERE = {"a bias in the synaptic current", "firing at the threshold"}
+_FEATURES_OF_ALL = {"a bias in the synaptic current", "firing at the threshold"}
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,8 @@ def write_for(consumer: Consumer, graph: nir.NIRGraph, path: Path) -> None:
         consumer.rewrite(graph, key)
         if network[name].neurons.fires_at_threshold != consumer.fires_at_threshold:
             # In float32, `>` is `>=` with the next higher threshold.
-            node, towards = graph.nodes[key], math.inf if consumer.fires_at_threshold else -math.inf
+            node = graph.nodes[key]
+            towards = math.inf if consumer.fires_at_threshold else -math.inf
             nearest = np.nextafter(node.v_threshold.astype(np.float32), np.float32(towards))
             node.v_threshold = nearest.astype(float)
     if not consumer.sums_pools:
@@ -138,7 +139,7 @@ def _check(consumer: Consumer, network: Network, graph: nir.NIRGraph) -> None:
         if not population.neurons.spiking:
             raise refuse(population, "neurons that do not fire", elsewhere)
         for feature in population.neurons.features():
-            if feature not in consumer.features | _EVERYWHERE:
+            if feature not in consumer.features | _FEATURES_OF_ALL:
                 raise refuse(population, feature, elsewhere)
         if np.any(getattr(node, "v_leak", 0)) or "current_bias" in node.metadata:
             remedy = f"Train with `bias: false` or `tau_s: 1`. Or: {elsewhere}"
@@ -146,6 +147,7 @@ def _check(consumer: Consumer, network: Network, graph: nir.NIRGraph) -> None:
 
 
 def _average_pools(graph: nir.NIRGraph) -> None:
+    """Replace each sum pooling by an average, and multiply the next weights by its area."""
     following = dict(graph.edges)
     for key, node in graph.nodes.items():
         if isinstance(node, nir.SumPool2d):

@@ -47,6 +47,10 @@ class Pool:
 Stage = Gain | Pool | Synapses
 
 
+def synapses_of(stage: Pool | Synapses) -> Synapses:
+    return stage.synapses if isinstance(stage, Pool) else stage
+
+
 def fuse(name: str, stages: list[Stage], source: Shape, *, flat: bool = False) -> Synapses:
     """The stages, which end in a gain, as synapses from a population of shape ``source``.
 
@@ -86,7 +90,7 @@ def _one_convolution(name: str, stages: list[Stage], image: Shape) -> Synapses |
             if factors is None:
                 return None
             fused = fused.with_weight(fused.weight * factors[:, None, None, None])
-        elif both := _chained(name, fused, stage.synapses if isinstance(stage, Pool) else stage):
+        elif both := _chained(name, fused, synapses_of(stage)):
             fused = both
         else:
             return None
@@ -138,7 +142,7 @@ def _sides(stage: Stage) -> tuple[int, int]:
     """How many values leave a stage, and how many enter it."""
     if isinstance(stage, Gain):
         return len(stage.factors), len(stage.factors)
-    synapses = stage.synapses if isinstance(stage, Pool) else stage
+    synapses = synapses_of(stage)
     return math.prod(synapses.output_shape), math.prod(synapses.input_shape)
 
 

@@ -128,7 +128,8 @@ class LinearPath:
             padding = (0, 0)
         elif stride == (1, 1):
             # 'same' puts an odd pixel of padding at the far end. A leading zero tap evens that.
-            kernel = np.pad(kernel, [(0, 0), (0, 0), *((1 - k % 2, 0) for k in kernel.shape[2:])])
+            top, left = (1 if taps % 2 == 0 else 0 for taps in kernel.shape[2:])
+            kernel = np.pad(kernel, [(0, 0), (0, 0), (top, 0), (left, 0)])
             padding = (kernel.shape[2] // 2, kernel.shape[3] // 2)
         else:
             raise node.refusal(f"padding 'same' is undefined at stride {stride}. Give a number.")
@@ -190,10 +191,14 @@ def _whole_steps(node: Node, shape: Shape, dt_seconds: float | None) -> np.ndarr
             f"{dt_seconds:g} s. Check it and --dt."
         )
     steps = np.rint(exact)
-    if (uneven := np.abs(steps - exact) > WHOLE_STEP_TOLERANCE * np.maximum(steps, 1)).any():
+    uneven = np.abs(steps - exact) > WHOLE_STEP_TOLERANCE * np.maximum(steps, 1)
+    if uneven.any():
         log.warning(
             "Node '%s': a delay of %g s is %.3g steps of %g s. Each is rounded to whole steps.",
-            *(node.name, seconds[uneven][0], exact[uneven][0], dt_seconds),
+            node.name,
+            seconds[uneven][0],
+            exact[uneven][0],
+            dt_seconds,
         )
     return steps.astype(np.int64)
 

@@ -25,7 +25,7 @@ def forward_order(projections: Sequence[Projection], output: str) -> list[str]:
                 nearest_first.append(projection.source)
 
     def targets(source: Source) -> list[str]:
-        """Depth first takes the last, and so enters a loop farthest from the output."""
+        """Sorted so that the search, which pops them, enters a loop farthest from the output."""
         names = [each.target for each in projections if each.source == source]
         return sorted(names, key=distance.__getitem__)
 
@@ -66,8 +66,7 @@ def _reached_at_once(start: str, projections: Sequence[Projection]) -> list[str]
     """The populations that a spike of ``start`` can reach within its own step."""
     reached = [start]
     for name in reached:
-        onward = (
-            each.target for each in projections if each.source == name and not each.delay_steps
-        )
-        reached += [target for target in dict.fromkeys(onward) if target not in reached]
+        for each in projections:
+            if each.source == name and not each.delay_steps and each.target not in reached:
+                reached.append(each.target)
     return reached

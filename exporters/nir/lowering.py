@@ -12,7 +12,7 @@ import nir
 import numpy as np
 
 from exporters.nir.delayed_bias import bias_clock
-from exporters.nir.fusion import MAX_UNROLLED, Gain, Pool, fuse
+from exporters.nir.fusion import MAX_UNROLLED, Gain, fuse, synapses_of
 from exporters.nir.linear import PORTS, LinearPath, check_size
 from exporters.nir.loops import close_loops, forward_order
 from exporters.nir.metadata import graph_interface, layer_names
@@ -23,7 +23,7 @@ from exporters.nir.topology import Path, Topology, find_paths
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_PROJECTIONS, check_limit
 from hardware_models.network import INPUT, Network, Population, Projection, Source
-from hardware_models.synapses import Shape, Synapses
+from hardware_models.synapses import Shape
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,8 @@ class _Lowering:
         for name in order:
             into = [projection for projection in projections if projection.target == name]
             population = _population(by_name[name], stepped[name], biases[name].pop(0), into)
-            if delayed := {delay: bias for delay, bias in biases[name].items() if bias.any()}:
+            delayed = {delay: bias for delay, bias in biases[name].items() if bias.any()}
+            if delayed:
                 taken = [*order, *(each.name for each in populations)]
                 clock, added = bias_clock(population, into, delayed, taken)
                 populations.append(clock)
@@ -143,10 +144,12 @@ class _Lowering:
         check_limit(
             "The count of projections", terms, MAX_PROJECTIONS, "Use fewer different delays."
         )
-        first = [
-            (self.paths[i], x) for i, x in self.linear.items() if self.paths[i].source is start
+        from_input = [
+            (self.paths[index], linear)
+            for index, linear in self.linear.items()
+            if self.paths[index].source is start
         ]
-        return _input_shape(first, declared)
+        return _input_shape(from_input, declared)
 
     def _stepped(self, layer: _Layer) -> SteppedNeurons:
         if layer is self.layers.get(self.topology.end.name):
@@ -170,9 +173,9 @@ class _Lowering:
         by_path: dict[int, list[Projection]] = {}
         for index, linear in self.linear.items():
             path = self.paths[index]
-            source = (
-                INPUT if path.source is self.topology.start else self.layers[path.source.name].name
-            )
+            source: Source = INPUT
+            if path.source is not self.topology.start:
+                source = self.layers[path.source.name].name
             target = self.layers[path.target.name].name
             for delay, stages in linear.terms:
                 stages = [*stages, Gain(stepped[target].gain)]
@@ -183,6 +186,7 @@ class _Lowering:
         return [projection for index in sorted(by_path) for projection in by_path[index]]
 
     def _order(self, projections: list[Projection]) -> list[str]:
+        """The layers' names: as our own graph states them, or else from input to output."""
         output = self.layers.get(self.topology.end.name) or self.layers[self.last.name]
         found, stated = forward_order(projections, output.name), list(self.names.values())
         return stated if sorted(stated) == sorted(found) and stated[-1] == output.name else found
@@ -215,21 +219,23 @@ def _declared_shape(start: Node) -> Shape:
     return shape
 
 
-def _input_shape(first: list[tuple[Path, LinearPath]], declared: Shape) -> Shape:
+def _input_shape(from_input: list[tuple[Path, LinearPath]], declared: Shape) -> Shape:
     """The network's input without a batch axis, and with a signal as an image of one row."""
-    for _, linear in first:
-        stage = next((stage for stage in linear.terms[0][1] if not isinstance(stage, Gain)), None)
-        stage = stage.synapses if isinstance(stage, Pool) else stage
-        if isinstance(stage, Synapses) and stage.is_conv:
-            return stage.input_shape
-    if any(isinstance(node.content, nir.Flatten) for path, _ in first for node in path.steps):
+    for _, linear in from_input:
+        _, stages = linear.terms[0]
+        synapses = [synapses_of(stage) for stage in stages if not isinstance(stage, Gain)]
+        if synapses and synapses[0].is_conv:
+            return synapses[0].input_shape
+    if any(isinstance(node.content, nir.Flatten) for path, _ in from_input for node in path.steps):
         return without_batch(declared, 3)
     shape = without_batch(declared, 3 if len(declared) > 2 else 1)
     if len(shape) == 2:
         log.warning(
             "The graph's Input has shape %s, which is taken for %d values at each step. If its "
             "first axis is time or a batch, export the graph with an input of shape %s.",
-            *(shape, math.prod(shape), shape[1:]),
+            shape,
+            math.prod(shape),
+            shape[1:],
         )
     return shape
 

@@ -55,11 +55,11 @@ def stream_native(folder: Path, chunks: Iterable[np.ndarray]) -> Outputs:
     last = deployment.network.output.name
     silence = np.zeros((1, 1, *deployment.network.input_shape))
     # A trial step loads the compiled kernels, and shows the output's shape and type.
-    nothing = stream_simulator(deployment).feed(silence)[last][:0, 0]
+    empty_output = stream_simulator(deployment).feed(silence)[last][:0, 0]
     simulator = stream_simulator(deployment)
     for chunk in chunks:
-        yield simulator.feed(chunk[:, None])[last][:, 0] if len(chunk) else nothing
-    yield nothing
+        yield simulator.feed(chunk[:, None])[last][:, 0] if len(chunk) else empty_output
+    yield empty_output  # no step is still on its way
 
 
 NATIVE = Engine(run_native, stream=stream_native)

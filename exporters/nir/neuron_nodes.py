@@ -26,13 +26,16 @@ def neuron_node(neurons: Neurons, shape: Shape, dt_seconds: float) -> nir.NIRNod
     if spiking:
         fields |= {"v_threshold": each(neurons.threshold), "v_reset": each(neurons.reset_to)}
     if not has_current and np.all(neurons.voltage_keep == 1) and not np.any(neurons.bias):
-        return (nir.IF if spiking else nir.I)(r=each(1), **fields)
+        node_type = nir.IF if spiking else nir.I
+        return node_type(r=each(1), **fields)
     membrane = _time_constant_steps(each(neurons.voltage_keep))
     fields |= {"r": membrane, "v_leak": membrane * neurons.bias}
     if not has_current:
-        return (nir.LIF if spiking else nir.LI)(tau=membrane * dt_seconds, **fields)
+        node_type = nir.LIF if spiking else nir.LI
+        return node_type(tau=membrane * dt_seconds, **fields)
     synapse = _time_constant_steps(each(neurons.current_keep))
-    return (nir.CubaLIF if spiking else nir.CubaLI)(
+    node_type = nir.CubaLIF if spiking else nir.CubaLI
+    return node_type(
         tau_mem=membrane * dt_seconds, tau_syn=synapse * dt_seconds, w_in=synapse, **fields
     )
 
@@ -42,6 +45,7 @@ def _time_constant_steps(keep: np.ndarray) -> np.ndarray:
 
 
 def _beyond_nir(neurons: Neurons) -> dict[str, Any]:
+    """The node's metadata: what the neurons do that NIR has no field for."""
     stated: dict[str, Any] = {}
     if neurons.reset_by is not None:
         stated["reset"] = "subtract"

@@ -150,5 +150,7 @@ def _euler_step(
     if (np.isinf(gain) & np.isfinite(tau)).any():
         raise node.refusal(f"{gain_field} holds infinity. Check the training that made it.")
     taken = np.multiply(gain, rate, out=np.ones_like(rate), where=np.isfinite(gain))
-    keep = 1 - (rate if np.ptp(rate) > ROUNDING else np.full_like(rate, rate[0]))
+    if np.ptp(rate) <= ROUNDING:  # then the population shares one decay
+        rate = np.full_like(rate, rate[0])
+    keep = 1 - rate
     return np.where(keep > ROUNDING, keep, 0.0), taken

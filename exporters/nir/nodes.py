@@ -59,7 +59,8 @@ class Node:
         values = np.asarray(self.value(field))
         if values.dtype.kind not in "biuf" or values.size == 0:
             raise self.refusal(f"{field} holds no numbers. Export the graph again.")
-        if (np.isnan(values) if allow_infinity else ~np.isfinite(values)).any():
+        is_refused = np.isnan(values) if allow_infinity else ~np.isfinite(values)
+        if is_refused.any():
             raise self.refusal(f"{field} holds NaN or infinity. Check the training that made it.")
         return values.astype(np.float64)
 

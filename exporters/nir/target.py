@@ -28,7 +28,8 @@ def write(graph: nir.NIRGraph, folder: Path, options: ExportOptions) -> None:
             logger.warning(
                 "Layer '%s': NIR cannot state its %s, so the node's metadata does. A framework "
                 "that does not read it will compute other spikes. Name it with --for to be sure.",
-                *(name, ", ".join(beyond_nir)),
+                name,
+                ", ".join(beyond_nir),
             )
 
 

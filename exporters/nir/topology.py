@@ -26,8 +26,8 @@ class Path:
     A node sums what arrives, so a network is the sum of its paths.
 
     Attributes:
-        own_steps: How many of the first steps no earlier path to this target ends in. Only their
-            biases count, so that one behind a merge counts once.
+        own_steps: How many steps come before the path merges with an earlier one to this target.
+            Only their biases count, so that one behind a merge counts once.
     """
 
     source: Node
@@ -145,7 +145,10 @@ class _FlatGraph:
 
     def paths_into(self, target: Node, start: Node, on_the_way: set[str]) -> Iterator[Path]:
         taken: set[tuple[str, ...]] = set()
-        waiting = [(name, tuple[str, ...]()) for name in reversed(self.sources[target.name])]
+        # Depth first and backwards: each entry is a node, and the linear nodes after it.
+        waiting: list[tuple[str, tuple[str, ...]]] = [
+            (name, ()) for name in reversed(self.sources[target.name])
+        ]
         while waiting:
             name, after = waiting.pop()
             node = self.nodes[name]

@@ -17,7 +17,9 @@ Choices = Mapping[str, Value]
 
 
 def _reset(text: str) -> str:
-    return {name: name for name in ("zero", "subtract", "none")}[text]
+    if text not in ("zero", "subtract", "none"):
+        raise ValueError(text)
+    return text
 
 
 def _switch(text: str) -> bool:

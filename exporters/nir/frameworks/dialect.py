@@ -52,11 +52,14 @@ class Dialect:
         }
         varied = []
         for values in itertools.product(*options.values()):
-            dialect, picked = self, dict(zip(options, values, strict=True))
+            picked = dict(zip(options, values, strict=True))
+            dialect = self
             for name, keys in open_keys.items():
-                dialect = dialect.with_choices({x: picked[x] for x in picked if x in keys}, [name])
-            varied.append(dialect)
-        yield from sorted(filter(self._distance, varied), key=self._distance)
+                changes = {key: value for key, value in picked.items() if key in keys}
+                dialect = dialect.with_choices(changes, [name])
+            if self._distance(dialect) > 0:
+                varied.append(dialect)
+        yield from sorted(varied, key=self._distance)
 
     def changes_to(self, other: Dialect) -> Choices:
         return {
@@ -67,6 +70,7 @@ class Dialect:
         }
 
     def _distance(self, other: Dialect) -> int:
+        """How many choices differ, over all nodes."""
         return sum(
             other.choices[name][key] != value
             for name, choices in self.choices.items()
@@ -86,18 +90,16 @@ def default_dialects(
     """
     nodes = topology.neurons
     stated = next(filter(None, map(framework.stated_dt, nodes)), None)
-    steps = framework.usual_dts if (known := stated or dt_seconds) is None else (known,)
+    known = stated or dt_seconds
+    steps = framework.usual_dts if known is None else (known,)
     given = _by_node(settings, framework, [node.name for node in nodes])
-    return [
-        Dialect(
-            topology,
-            framework,
-            dt,
-            given,
-            {node.name: {**framework.defaults(node, dt), **given[node.name]} for node in nodes},
-        )
-        for dt in steps
-    ]
+    dialects = []
+    for dt in steps:
+        choices = {
+            node.name: {**framework.defaults(node, dt), **given[node.name]} for node in nodes
+        }
+        dialects.append(Dialect(topology, framework, dt, given, choices))
+    return dialects
 
 
 def _by_node(

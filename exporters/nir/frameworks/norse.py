@@ -35,7 +35,7 @@ def stepped(node: Node, shape: Shape, dt: float | None, choices: Choices) -> Ste
 
 
 def defaults(node: Node, dt: float | None) -> Choices:
-    """No time constant that was trained with is shorter than the step."""
+    """Time constants well below the step cannot be in seconds, so they were multiplied by dt."""
     assert dt is not None
     taus = [node.numbers(tau).max() for tau in time_constants(node)]
     return {"taus_times_dt": bool(max(taus) < dt / 2)} if taus else {}

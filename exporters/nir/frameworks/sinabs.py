@@ -29,9 +29,9 @@ from hardware_models.synapses import Shape
 def stepped(node: Node, shape: Shape, dt: float | None, choices: Choices) -> SteppedNeurons:
     for tau_field, gain_field in time_constants(node).items():
         tau, gain = euler_steps(node, tau_field, 1.0), node.numbers(gain_field)
-        node = node.restated(
-            {tau_field: tau, gain_field: gain if choices["norm_input"] else gain * tau}
-        )
+        if not choices["norm_input"]:
+            gain = gain * tau
+        node = node.restated({tau_field: tau, gain_field: gain})
     return with_choices(discretize(node, shape, 1.0), choices)
 
 

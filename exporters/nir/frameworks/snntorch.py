@@ -37,7 +37,7 @@ def stepped(node: Node, shape: Shape, dt: float | None, choices: Choices) -> Ste
             )
         values["reset_by"] = values["threshold"] / values["voltage_keep"]
     elif choices["reset"] == "zero":
-        is_recurrent = node.name.rpartition(".")[2] == "lif" and "." in node.name
+        is_recurrent = node.name.endswith(".lif")  # its name within a recurrent cell's graph
         if is_recurrent or isinstance(node.content, nir.CubaLIF):
             values.setdefault("refractory_steps", np.ones_like(neurons.gain))
     return replace(neurons, parameters=values)
