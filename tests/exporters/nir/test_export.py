@@ -16,7 +16,7 @@ from exporters.nir.metadata import graph_arithmetic, graph_interface
 from exporters.nir.storage import read_graph, write_graph
 from hardware_models.differences import network_differences
 from hardware_models.errors import TsslError
-from tests.exporters.nir.test_import import GRAPHS, run
+from tests.exporters.nir.graphs import GRAPHS, run
 from tests.support.helpers import FIXTURES
 from tests.support.networks import chain_of, dense, deployment_of, neurons, simulate, with_neurons
 from tests.support.nir_nodes import DT, interpret, random_spikes
@@ -47,7 +47,8 @@ def assert_comes_back(deployment, folder):
 
 def with_scales(deployment, scales, input_scale=None):
     scheme = deployment.scheme
-    input_scale = scheme.input_scale and input_scale
+    if scheme.input_scale is None:
+        input_scale = None
     scales = dict(zip(scheme.scales, map(float, scales), strict=False))
     encoder = replace(deployment.interface.encoder, scale=input_scale)
     interface = replace(deployment.interface, encoder=encoder)

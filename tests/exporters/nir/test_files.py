@@ -160,8 +160,9 @@ def damage_entry(path, rng, source=GOOD):
     odd_values = [None, "text", -1, 0, 2**62, 1e308, np.nan, np.inf, 1j, True, [b"a", b"b"]]
     odd_values += [np.zeros(0), np.ones((2, 3)), np.ones((1,) * 9), h5py.Empty("f4")]
     shutil.copyfile(source, path)
+    names = []
     with h5py.File(path) as file:
-        file.visit((names := []).append)
+        file.visit(names.append)
     replace_entry(path, rng.choice(names), odd_values[rng.integers(len(odd_values))])
 
 
