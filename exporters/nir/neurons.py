@@ -110,7 +110,9 @@ def _integrator_gain(node: Node, shape: Shape, dt_seconds: float | None) -> np.n
     """``r``, unless it is plainly ``1 / dt``, as NIR's own ``dv/dt = r * input`` would have it."""
     r = node.per_element("r", shape)
     if r.min() == r.max() > 1:
-        is_round_rate = r[0] >= LOWEST_STEP_RATE and abs(math.log10(r[0]) % 1) < ROUNDING
+        exponent = math.log10(r[0])
+        nearest = round(exponent)
+        is_round_rate = 10**nearest >= LOWEST_STEP_RATE and abs(exponent - nearest) < ROUNDING
         if is_round_rate or (dt_seconds and math.isclose(r[0] * dt_seconds, 1, rel_tol=1e-4)):
             log.warning(
                 "Node '%s': r is %g, which is taken for 1 / dt: a gain of 1.", node.name, r[0]

@@ -91,6 +91,15 @@ def test_integrate_and_fire_has_no_leak_and_needs_no_dt():
     assert np.flatnonzero(run(network, inputs)).tolist() == [200, 450]
 
 
+@pytest.mark.parametrize(
+    ("r", "gain"), [(1000.0, 1), (np.float32(1) / np.float32(1e-3), 1), (999.0, 999), (100.0, 100)]
+)
+def test_an_r_of_1_over_dt_is_recognized_despite_rounding(r, gain, caplog):
+    network = lower(chain((1,), neuron("IF", 1, r=r)), None)
+    assert network.projections[0].synapses.weight.item() == gain
+    assert ("taken for 1 / dt" in caplog.text) == (gain == 1)
+
+
 def test_snntorchs_way_of_writing_no_leak():
     network = lower(chain((3,), lif(3, tau=np.inf, r=np.inf)), 1e-4)
     assert network.output.neurons.voltage_keep == 1
