@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from exporters.streaming import as_samples
 from hardware_models.errors import TsslError
-from hardware_models.network import INPUT, Population, Projection, Source
+from hardware_models.network import INPUT, Population, Source
 from hardware_models.quantized import Quantized
 from tssl_deploy.data.memory import as_array
 from tssl_deploy.model import Model
@@ -22,8 +22,6 @@ from tssl_deploy.nn import rounding
 from tssl_deploy.nn.base import GraphModule
 from tssl_deploy.nn.executor import Executor
 from tssl_deploy.nn.kernels import step as neuron
-from tssl_deploy.nn.kernels.pooling import NO_POOL, sum_pool
-from tssl_deploy.nn.layers import apply_weights
 from tssl_deploy.quantization.integers import integers_of
 
 
@@ -75,7 +73,7 @@ class Stepper:
         # float64 holds every sum of integers exactly.
         self._sum_type = torch.float64 if quantized else torch.float32
         self._weights = {
-            projection: weights.tensor.to(self._sum_type)
+            projection: replace(weights, tensor=weights.tensor.to(self._sum_type))
             for projection, weights in self._executor.parameters.weights.items()
         }
         self._longest_delays: dict[Source, int] = {
@@ -126,10 +124,12 @@ class Stepper:
         """A network that is trained for the chip computes in integers at all times."""
         if self._integers and self._model and (quantized := self._model.quantized):
             return quantized
-        if self._integers and module.scheme is None:
+        if module.scheme is not None:
+            return integers_of(module.describe(), module.scheme)
+        if self._integers:
             model = "model" if self._model else "from_network(network, samples)"
             raise TsslError(f"The network is not quantized. Use {model}.quantize().")
-        return None if module.scheme is None else integers_of(module.describe(), module.scheme)
+        return None
 
     def _encode(self, inputs: Any) -> Tensor:
         shape = self._network.input_shape
@@ -180,18 +180,12 @@ class Stepper:
         self, population: Population, sent: Mapping[Source, Tensor], before: NetworkState
     ) -> Tensor:
         drive = torch.zeros_like(before.neurons[population.name].voltage, dtype=self._sum_type)
+        exact_type = self._sum_type if self._executor.formats else None
         for projection in self._network.into(population.name):
             source, delay = projection.source, projection.delay_steps
-            if delay == 0:
-                drive += self._weighted(projection, sent[source])
-            elif delay <= before.steps:
-                drive += self._weighted(projection, before.in_flight[source][-delay])
+            if delay > before.steps:  # nothing has arrived yet
+                continue
+            arriving = before.in_flight[source][-delay] if delay else sent[source]
+            one_step = arriving[None].to(self._sum_type)
+            drive += self._weights[projection].drive(one_step, projection.synapses, exact_type)[0]
         return drive
-
-    def _weighted(self, projection: Projection, sent: Tensor) -> Tensor:
-        synapses, one_step = projection.synapses, sent[None].to(self._sum_type)
-        if synapses.pool != NO_POOL:
-            one_step = sum_pool(one_step, synapses.pool)
-        exact = self._executor.formats is not None
-        weight = self._weights[projection]
-        return apply_weights(one_step, weight, synapses.stride, synapses.padding, exact)[0]

@@ -88,7 +88,7 @@ class GraphModule(SpikingModule):
         return self.graph_parameters().network
 
     def rules(self, n_steps: int) -> set[Rule]:
-        """Those by which its layers learn over so many steps."""
+        """The learning rules that its layers use in a run of ``n_steps``."""
         executor = Executor.in_floats(self.graph_parameters())
         return {dynamics.rule for dynamics in executor.dynamics_for(n_steps).values()}
 
@@ -100,7 +100,8 @@ class GraphModule(SpikingModule):
         self, inputs: Tensor, currents: bool = False, *, n_steps: int | None = None
     ) -> Tensor:
         """The output, or with ``currents`` the last layer's :func:`mean_current`."""
-        parameters, n_steps = self.graph_parameters(), n_steps or held_steps(inputs, self.n_steps)
+        parameters = self.graph_parameters()
+        n_steps = n_steps or held_steps(inputs, self.n_steps)
         if self.scheme is None:
             executor = Executor.in_floats(parameters)
         else:
@@ -109,7 +110,7 @@ class GraphModule(SpikingModule):
             inputs, n_steps, all_layers=self.recorded is not None, currents=currents
         )
         last = parameters.network.output
-        if self.scheme and not last.neurons.spiking and not currents:
+        if self.scheme and not last.neurons.spiking and not currents:  # back to float units
             outputs[last.name] = outputs[last.name] * executor.dynamics[last.name].unit
         if self.recorded is not None:
             self.recorded.update(outputs)

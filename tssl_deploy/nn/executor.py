@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -23,9 +22,8 @@ from tssl_deploy.nn.kernels.dynamics import (
     integer_dynamics,
     rounded_dynamics,
 )
-from tssl_deploy.nn.kernels.pooling import NO_POOL, sum_pool
+from tssl_deploy.nn.kernels.pooling import NO_POOL
 from tssl_deploy.nn.kernels.step import Step
-from tssl_deploy.nn.layers import SpikeDropout, apply_weights
 from tssl_deploy.nn.parameters import Parameters, Weights
 from tssl_deploy.nn.stepwise import LoopBound, SteppedPopulation
 
@@ -35,9 +33,10 @@ Observer = Callable[[Population, Tensor, Step], None]
 
 @dataclass(frozen=True)
 class Executor:
-    """A population takes all steps in one kernel, also if it feeds itself through a matrix.
+    """Runs a network on a batch, one population or loop after the other.
 
-    Other loops go step by step.
+    A population takes all steps in one kernel, also if it feeds itself through a matrix. Other
+    loops go step by step.
 
     Attributes:
         parameters: In the arithmetic of ``dynamics``.
@@ -51,7 +50,7 @@ class Executor:
 
     @classmethod
     def of(cls, network: Network | Quantized, device: torch.device | str = "cpu") -> Executor:
-        """For a network as it is."""
+        """An executor with copies of a network's own values, which do not learn."""
         if isinstance(network, Network):
             return cls.in_floats(Parameters.of(network, device))
         formats, integers = get_formats(network.scheme.arithmetic), network.network
@@ -60,16 +59,22 @@ class Executor:
 
     @classmethod
     def in_floats(cls, parameters: Parameters) -> Executor:
-        """The kernel applies the gain of a population's first projection, which saves a pass."""
-        network, weights, dynamics = parameters.network, dict(parameters.weights), {}
+        """Float parameters as they are.
+
+        The kernel applies the gain of a population's first projection, which saves a pass. The
+        gains of its other projections become relative to that one.
+        """
+        network = parameters.network
+        weights, dynamics = dict(parameters.weights), {}
         for population in network.populations:
-            gains = {
-                x: weights[x].gain / weights[x].survival for x in network.into(population.name)
-            }
-            input_gain, learning = next(iter(gains.values())), parameters.learning[population.name]
+            incoming = network.into(population.name)
+            gains = [weights[each].gain / weights[each].survival for each in incoming]
+            input_gain = gains[0]
+            for projection, gain in zip(incoming, gains, strict=True):
+                weights[projection] = replace(weights[projection], gain=gain / input_gain)
+            learning = parameters.learning[population.name]
             fixed = dynamics_of(population.neurons, learning.rule, input_gain)
             dynamics[population.name] = fixed.with_decays(learning.decays)
-            weights |= {x: replace(weights[x], gain=gain / input_gain) for x, gain in gains.items()}
         return cls(replace(parameters, weights=weights), dynamics)
 
     @classmethod
@@ -78,8 +83,9 @@ class Executor:
         network, formats = parameters.network, get_formats(scheme.arithmetic)
         weights, learning, dynamics = {}, dict(parameters.learning), {}
         for projection, own in parameters.weights.items():
-            gains = (own.gain, scheme.weight_gain(projection))
-            rounded = rounding.round_weights(own.tensor, *gains, scheme.weight_bits, formats)
+            rounded = rounding.round_weights(
+                own.tensor, own.gain, scheme.weight_gain(projection), scheme.weight_bits, formats
+            )
             weights[projection] = Weights(rounded, stages=own.stages)
         for population in network.populations:
             name, scale = population.name, scheme.scales[population.name]
@@ -91,7 +97,7 @@ class Executor:
         return cls(Parameters(network, weights, learning), dynamics, formats, scheme.input_scale)
 
     def dynamics_for(self, n_steps: int) -> dict[str, Dynamics]:
-        """Each population's, with the form of its rule that a run of this length needs."""
+        """Each population's dynamics, with the form of its rule that a run of this length needs."""
         has_loop = any(group.is_loop for group in self.parameters.network.schedule)
         return {name: x.for_run(n_steps, has_loop=has_loop) for name, x in self.dynamics.items()}
 
@@ -165,7 +171,8 @@ class _Run:
         return own[0].delay_steps == 1 and not own[0].synapses.is_spatial
 
     def all_at_once(self, population: Population, backend: Backend | None, may_pool: bool) -> None:
-        name, pool, feedback, outside = population.name, NO_POOL, None, []
+        name = population.name
+        feedback, outside = None, []
         for projection in self.network.into(name):
             if projection.source == name:
                 weights = self.parameters.weights[projection]
@@ -173,11 +180,11 @@ class _Run:
             else:
                 outside.append(projection)
         drive, bias = self._arriving(population, outside)
-        outgoing = self.network.out_of(name)
+        pool, outgoing = NO_POOL, self.network.out_of(name)
         if may_pool and len(outgoing) == 1 and population is not self.network.output:
-            first = next(iter(self.parameters.weights[outgoing[0]].stages), None)
-            if isinstance(first, tuple):
-                pool = first
+            stages = self.parameters.weights[outgoing[0]].stages
+            if stages and isinstance(stages[0], tuple):  # a pooling window, and not dropout
+                pool = stages[0]
                 self.pooled.add(outgoing[0])
         dynamics = self.dynamics[name]
         if dynamics.formats:
@@ -189,21 +196,25 @@ class _Run:
     def mean_current(self, population: Population) -> None:
         drive, bias = self._arriving(population, self.network.into(population.name))
         dynamics = self.dynamics[population.name]
-        drive = drive.float() if dynamics.formats else drive
+        if dynamics.formats:
+            drive = drive.float()
         self.outputs[population.name] = mean_current(drive, dynamics, self.n_steps, bias)
 
     def step_by_step(self, group: Group, observer: Observer | None) -> None:
-        stepped, outside, inside = dict[Source, SteppedPopulation](), {}, {}
+        stepped: dict[Source, SteppedPopulation] = {}
+        inside: dict[str, list[Projection]] = {}
+        outside_drives: dict[str, tuple[Tensor, ...]] = {}  # one for each step
         for population in group.populations:
             name, incoming = population.name, self.network.into(population.name)
             inside[name] = [each for each in incoming if each.source in group.names]
             drive, bias = self._arriving(population, [x for x in incoming if x not in inside[name]])
-            outside[name] = drive.expand(self.n_steps, *drive.shape[1:]).unbind()
+            outside_drives[name] = drive.expand(self.n_steps, *drive.shape[1:]).unbind()
             stepped[name] = SteppedPopulation(self.dynamics[name], bias, drive[0])
         bound = LoopBound(self.dynamics[group.populations[0].name])
         for now in range(self.n_steps):
             for population in group.populations:
-                name, drive = population.name, outside[population.name][now]
+                name = population.name
+                drive = outside_drives[name][now]
                 for projection in inside[name]:
                     if now >= projection.delay_steps:
                         sent = stepped[projection.source].outputs[now - projection.delay_steps]
@@ -224,31 +235,30 @@ class _Run:
         if not drives:  # inside a loop
             inputs = self.outputs[INPUT]
             drives = [inputs.new_zeros(1, inputs.shape[1], *population.shape)]
-        drive, learning = sum(drives[1:], drives[0]), self.parameters.learning[population.name]
-        return learning.norm(drive, learning.bias) if learning.norm else (drive, learning.bias)
+        drive = sum(drives[1:], drives[0])
+        learning = self.parameters.learning[population.name]
+        if learning.norm:
+            return learning.norm(drive, learning.bias)
+        return drive, learning.bias
 
     def _delayed(self, projection: Projection, drive: Tensor) -> Tensor:
-        if not (delay := min(projection.delay_steps, self.n_steps)):
+        delay = min(projection.delay_steps, self.n_steps)
+        if delay == 0:
             return drive
         arrived = drive.expand(self.n_steps, *drive.shape[1:])[: self.n_steps - delay]
         return torch.cat([drive.new_zeros(delay, *drive.shape[1:]), arrived])
 
     def _drive(self, projection: Projection, sent: Tensor) -> Tensor:
         weights, formats = self.parameters.weights[projection], self.executor.formats
-        for stage in weights.stages[1 if projection in self.pooled else 0 :]:
-            sent = stage.drop(sent) if isinstance(stage, SpikeDropout) else sum_pool(sent, stage)
-        weight, synapses = weights.tensor, projection.synapses
-        if formats:
-            dtype = self._exact_type(projection.target, formats)
-            sent = sent if weights.survival == 1 else sent / weights.survival
-            sent, weight = sent.to(dtype), weight.to(dtype)
-        elif sent.dtype != torch.bfloat16:  # which autocast has chosen
-            sent = sent.to(weight.dtype)
-        with rounding.exact_products(sent.device) if formats else nullcontext():
-            drive = apply_weights(sent, weight, synapses.stride, synapses.padding, bool(formats))
-        return drive if weights.gain == 1 else drive * weights.gain
+        is_pooled = projection in self.pooled
+        if formats is None:
+            return weights.drive(sent, projection.synapses, None, is_pooled=is_pooled)
+        exact_type = self._exact_type(projection.target, formats)
+        with rounding.exact_products(sent.device):
+            return weights.drive(sent, projection.synapses, exact_type, is_pooled=is_pooled)
 
     def _exact_type(self, target: str, formats: FixedPoint) -> torch.dtype:
+        """The cheapest type in which all that arrives at ``target`` adds up exactly."""
         peaks, summed = [], 0.0
         for projection in self.network.into(target):
             source, synapses = projection.source, projection.synapses

@@ -66,9 +66,11 @@ class _Recurrent(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
-        (backend, dynamics, dtype), (drive, feedback, *by_channel) = ctx.settings, ctx.saved_tensors
-        found = backend.backward_recurrent(grad_output, drive, by_channel[0], dynamics, feedback)
-        return found.drive.to(dtype), *summed_like(found, *by_channel), found.feedback, None, None
+        backend, dynamics, drive_type = ctx.settings
+        drive, feedback, bias, current_keep, voltage_keep = ctx.saved_tensors
+        gradients = backend.backward_recurrent(grad_output, drive, bias, dynamics, feedback)
+        by_channel = summed_like(gradients, bias, current_keep, voltage_keep)
+        return gradients.drive.to(drive_type), *by_channel, gradients.feedback, None, None
 
 
 def run_neurons(
@@ -92,14 +94,16 @@ def run_neurons(
     backend = backend or choose_backend(drive)
     if feedback is None and dynamics.decays is None:
         return _TsslBp.apply(drive, bias, dynamics, n_steps, pool, backend)
-    drive, keeps = drive.expand(n_steps, *drive.shape[1:]), dynamics.decays or (None, None)
+    drive = drive.expand(n_steps, *drive.shape[1:])
+    keeps = dynamics.decays or (None, None)
     return sum_pool(_Recurrent.apply(drive, bias, *keeps, feedback, dynamics, backend), pool)
 
 
 def mean_current(drive: Tensor, dynamics: Dynamics, n_steps: int, bias: Tensor | None) -> Tensor:
     """In place of spikes, current plus bias over the threshold, averaged into one step."""
     assert dynamics.has_fast_path
-    scalars, drive = dynamics.scalars, drive.expand(n_steps, *drive.shape[1:])
+    scalars = dynamics.scalars
+    drive = drive.expand(n_steps, *drive.shape[1:])
     tau_s = 1 / scalars.psc_rate
     current = psc(drive, tau_s).mean(0, keepdim=True) * (tau_s * scalars.input_gain)
     return (current + bias_like(bias, current[0])) / scalars.threshold
@@ -113,7 +117,9 @@ def psc(spikes: Tensor, tau_s: float) -> Tensor:
     for block in flat.split(_FILTER_BLOCK_STEPS):
         n = len(block)
         filtered = response[:n, :n] @ block
-        blocks.append(filtered + carry[:n] * blocks[-1][-1] if blocks else filtered)
+        if blocks:
+            filtered = filtered + carry[:n] * blocks[-1][-1]
+        blocks.append(filtered)
     return torch.cat(blocks).view(spikes.shape)
 
 
@@ -121,6 +127,8 @@ def psc(spikes: Tensor, tau_s: float) -> Tensor:
 @torch.inference_mode(False)
 def _filter(tau_s: float, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The filter over one block of steps, and what remains of the current from before it."""
-    keep, steps = 1 - 1 / tau_s, torch.arange(_FILTER_BLOCK_STEPS, dtype=torch.float64)
+    keep = 1 - 1 / tau_s
+    steps = torch.arange(_FILTER_BLOCK_STEPS, dtype=torch.float64)
     response = (keep ** (steps[:, None] - steps).abs()).tril() / tau_s
-    return response.to(device, dtype), (keep ** (steps[:, None] + 1)).to(device, dtype)
+    carry = keep ** (steps[:, None] + 1)
+    return response.to(device, dtype), carry.to(device, dtype)

@@ -33,12 +33,11 @@ class ImportedNetwork(GraphModule):
             [(key, nn.Parameter(bias)) for key, bias in biases.items() if bias is not None]
         )
         self.requires_grad_(False)
-        placeholders = (
-            replace(
-                each, synapses=each.synapses.with_weight(placeholder(each.synapses.weight.shape))
-            )
-            for each in network.projections
-        )
+        placeholders = []
+        for projection in network.projections:
+            weight = placeholder(projection.synapses.weight.shape)
+            synapses = projection.synapses.with_weight(weight)
+            placeholders.append(replace(projection, synapses=synapses))
         self._outline = replace(network, projections=tuple(placeholders))
 
     def graph_parameters(self) -> Parameters:

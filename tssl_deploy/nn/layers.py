@@ -9,12 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from hardware_models.synapses import Pair, Shape
-from tssl_deploy.nn.function import run_neurons
 from tssl_deploy.nn.kernels.convolution import convolve
 from tssl_deploy.nn.kernels.dynamics import Decays, dynamics_of
 from tssl_deploy.nn.kernels.linear import linear
 from tssl_deploy.nn.kernels.pooling import sum_pool
-from tssl_deploy.nn.neuron import Neuron, held_steps
+from tssl_deploy.nn.neuron import Neuron, run_alone
 from tssl_deploy.nn.normalization import DriveNorm
 from tssl_deploy.nn.time_constants import MAX_TAU_STEPS, TimeConstants
 
@@ -80,17 +79,22 @@ class SpikingLayer(nn.Module):
         """The layer's spikes. Input and output are ``(steps, batch, ...)``."""
         decays = None if self.taus is None else self.taus()
         weight, gain = self.filtered(self.weight, decays)
-        drive, bias = apply_weights(inputs, weight, self.stride, self.padding), self.bias
+        drive = apply_weights(inputs, weight, self.stride, self.padding)
+        bias = self.bias
         if self.norm is not None:
             drive, bias = self.norm(drive, bias)
-        feedback = None if self.feedback is None else self.filtered(self.feedback, decays)[0]
-        n_steps = held_steps(drive, self.n_steps)
+        feedback = None
+        if self.feedback is not None:
+            feedback, _ = self.filtered(self.feedback, decays)  # its gain is the same
         dynamics = dynamics_of(self.neuron.describe(self.spiking), self.neuron.rule, gain)
-        dynamics = dynamics.with_decays(decays).for_run(n_steps, has_loop=feedback is not None)
-        return run_neurons(drive, dynamics, n_steps, bias, feedback=feedback)
+        return run_alone(drive, dynamics.with_decays(decays), self.n_steps, bias, feedback)
 
     def filtered(self, weight: Tensor, decays: Decays | None) -> tuple[Tensor, float]:
-        """Weights into this layer over ``tau_s``, as a tensor and a factor still to be applied."""
+        """``weight / tau_s``, as a tensor and a gain whose product that is.
+
+        A fixed ``tau_s`` goes into the gain, which the kernel applies. A learned one differs by
+        channel, and goes into the tensor.
+        """
         if decays is None:
             return weight, 1 / self.neuron.tau_s
         return weight * (1 - decays.current_keep).view(-1, *[1] * (weight.ndim - 1)), 1.0
@@ -107,6 +111,7 @@ class SpikingLinear(SpikingLayer):
         bias: Learn a value for each neuron, which is added to the voltage at every step.
         weight_scale: Multiplies the initial weights.
         n_steps: How long an input of one step is held, for a layer outside a ``SpikingNetwork``.
+        learn_tau: Learn ``tau_s`` and ``tau_m`` for each neuron.
     """
 
     def __init__(
@@ -163,6 +168,7 @@ class SpikingConv2d(SpikingLayer):
         bias: Learn a value for each channel, which is added to the voltage at every step.
         weight_scale: Multiplies the initial weights.
         n_steps: How long an input of one step is held, for a layer outside a ``SpikingNetwork``.
+        learn_tau: Learn ``tau_s`` and ``tau_m`` for each channel.
     """
 
     def __init__(
@@ -212,7 +218,8 @@ class SpikeDropout(nn.Module):
 
     def drop(self, inputs: Tensor) -> Tensor:
         """The masked input, not yet rescaled, so that spikes stay whole numbers."""
-        return inputs * (torch.rand_like(inputs[0], dtype=torch.float32) >= self.p).to(inputs.dtype)
+        is_kept = torch.rand_like(inputs[0], dtype=torch.float32) >= self.p
+        return inputs * is_kept.to(inputs.dtype)
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

@@ -160,10 +160,12 @@ def class_targets(labels: Tensor, n_classes: int, train: Tensor) -> Tensor:
 
 
 def default_train(n_steps: int) -> Sequence[int]:
-    """The authors' trains, 0 1 1 1 1 and from 10 steps 0 1 0 1 ..., at any length."""
+    """The authors' target spikes at any length: 0 1 1 1 ..., or from 10 steps on 0 1 0 1 ..."""
     if n_steps >= 10:
         return [step % 2 for step in range(n_steps)]
-    return [int(step > 0 or n_steps == 1) for step in range(n_steps)]
+    if n_steps == 1:
+        return [1]
+    return [0] + [1] * (n_steps - 1)
 
 
 def _class_shares(labels: Tensor, n_classes: int) -> Tensor:
@@ -180,7 +182,7 @@ def _mean_over_steps(values: Tensor, lengths: Tensor | None) -> Tensor:
 
 
 def _sum_of_means(errors: Tensor, is_counted: Tensor) -> Tensor:
-    """Over the batch, which is the second axis. A sample with nothing to count adds nothing."""
+    """Each sample's mean counted error, or 0 if it has none, summed over the batch (axis 1)."""
     others = [axis for axis in range(errors.ndim) if axis != 1]
     return ((errors * is_counted).sum(others) / is_counted.sum(others).clamp(min=1)).sum()
 

@@ -66,11 +66,12 @@ class Neuron:
 @lru_cache(maxsize=256)
 def _described(neuron: Neuron, spiking: bool) -> Neurons:
     """One object for equal neurons, so that what is derived from it is found again."""
-    keeps, threshold = (1 - 1 / neuron.tau_s, 1 - 1 / neuron.tau_m), float(neuron.threshold)
+    current_keep, voltage_keep = 1 - 1 / neuron.tau_s, 1 - 1 / neuron.tau_m
     if not spiking:
-        return Neurons(*keeps, spiking=False)
+        return Neurons(current_keep, voltage_keep, spiking=False)
+    threshold = float(neuron.threshold)
     reset_by = threshold if neuron.reset == "subtract" else None
-    return Neurons(*keeps, threshold, reset_by=reset_by)
+    return Neurons(current_keep, voltage_keep, threshold, reset_by=reset_by)
 
 
 def fire(
@@ -83,12 +84,24 @@ def fire(
         n_steps: How long a drive of one step is held.
         bias: Added to the potential at every step; one value for each channel.
     """
+    return run_alone(drive, neuron.dynamics(), n_steps, bias)
+
+
+def run_alone(
+    drive: Tensor,
+    dynamics: Dynamics,
+    n_steps: int | None,
+    bias: Tensor | None,
+    feedback: Tensor | None = None,
+) -> Tensor:
+    """:func:`run_neurons` outside a network, with no executor to settle the steps and the rule."""
     n_steps = held_steps(drive, n_steps)
-    return run_neurons(drive, neuron.dynamics().for_run(n_steps, has_loop=False), n_steps, bias)
+    dynamics = dynamics.for_run(n_steps, has_loop=feedback is not None)
+    return run_neurons(drive, dynamics, n_steps, bias, feedback=feedback)
 
 
 def held_steps(inputs: Tensor, n_steps: int | None) -> int:
-    """How long public modules run: a tensor of one step is a still image to them.
+    """The steps that a public module takes. It holds a tensor of one step for ``n_steps``.
 
     A :class:`Model` knows whether its samples are stills, and states the steps instead.
     """
@@ -97,4 +110,6 @@ def held_steps(inputs: Tensor, n_steps: int | None) -> int:
             f"Neurons take (steps, batch, ...), not {tuple(inputs.shape)}. "
             "Give still images one step: images[None]."
         )
-    return n_steps if n_steps and len(inputs) == 1 else len(inputs)
+    if n_steps and len(inputs) == 1:
+        return n_steps
+    return len(inputs)

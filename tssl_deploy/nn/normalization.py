@@ -40,9 +40,11 @@ class DriveNorm(nn.Module):
 
     def forward(self, drive: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """``drive`` is ``(steps, batch, channels, ...)``."""
-        offset, rows = self.factor() * self.mean, drive.flatten(0, 1)
+        offset = self.factor() * self.mean
+        rows = drive.flatten(0, 1)
         has_variance = self.training and rows[:, 0].numel() > 1
-        self.batches_seen += has_variance
+        if has_variance:
+            self.batches_seen += 1
         # At first a plain mean, or the statistics would start from 0 and 1 and lag in a short run.
         momentum = max(_MOMENTUM, 1 / max(self.batches_seen, 1))
         # PyTorch's kernel subtracts the batch's mean, and `offset` puts the running mean back.

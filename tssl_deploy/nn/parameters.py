@@ -1,4 +1,4 @@
-"""The tensors of a network: what can learn, and what only training puts in a spike's way."""
+"""The tensors of a network, with the dropout and normalization that only training has."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from hardware_models.network import Network, Population, Projection
-from hardware_models.synapses import Pair
+from hardware_models.synapses import Pair, Synapses
 from tssl_deploy.nn.kernels.dynamics import RULES, Decays, Rule
-from tssl_deploy.nn.kernels.pooling import NO_POOL
-from tssl_deploy.nn.layers import SpikeDropout
+from tssl_deploy.nn.kernels.pooling import NO_POOL, sum_pool
+from tssl_deploy.nn.layers import SpikeDropout, apply_weights
 from tssl_deploy.nn.normalization import DriveNorm
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Those of one projection, which are ``gain * tensor``.
+    """The weights of one projection, which are ``gain * tensor``.
 
     Attributes:
         stages: Ahead of the weights, in order: pooling windows, and dropout while training.
@@ -40,6 +40,34 @@ class Weights:
     def survival(self) -> float:
         """The share of the spikes that dropout lets through."""
         return math.prod(1 - stage.p for stage in self.stages if isinstance(stage, SpikeDropout))
+
+    def drive(
+        self,
+        sent: Tensor,
+        synapses: Synapses,
+        exact_type: torch.dtype | None,
+        *,
+        is_pooled: bool = False,
+    ) -> Tensor:
+        """What a source's output, ``(steps, batch, ...)``, gives through the stages and weights.
+
+        Args:
+            exact_type: For a chip's integers, a type in which their sums are exact. Call this
+                inside :func:`rounding.exact_products` then. None for floats.
+            is_pooled: The first stage has run already, inside the source's kernel.
+        """
+        for stage in self.stages[1:] if is_pooled else self.stages:
+            sent = stage.drop(sent) if isinstance(stage, SpikeDropout) else sum_pool(sent, stage)
+        weight = self.tensor
+        if exact_type is not None:
+            if self.survival != 1:  # in floats, the gain makes up for dropout
+                sent = sent / self.survival
+            sent, weight = sent.to(exact_type), weight.to(exact_type)
+        elif sent.dtype != torch.bfloat16:  # which autocast has chosen
+            sent = sent.to(weight.dtype)
+        is_exact = exact_type is not None
+        drive = apply_weights(sent, weight, synapses.stride, synapses.padding, is_exact)
+        return drive if self.gain == 1 else drive * self.gain
 
 
 @dataclass(frozen=True)
@@ -107,12 +135,13 @@ class Parameters:
 
 
 def bias_tensor(population: Population) -> Tensor | None:
-    """By channel if that says it all, which is what the fastest kernels take."""
+    """The bias, or None if it is 0. It is by channel where it can be, for the fastest kernels."""
     bias = np.broadcast_to(population.neurons.bias, population.shape)
     rows = bias.reshape(len(bias), -1)
     if not rows.any():
         return None
-    return torch.tensor(rows[:, 0] if (rows == rows[:, :1]).all() else bias, dtype=torch.float32)
+    is_by_channel = (rows == rows[:, :1]).all()
+    return torch.tensor(rows[:, 0] if is_by_channel else bias, dtype=torch.float32)
 
 
 def _to_array(tensor: Tensor) -> np.ndarray:

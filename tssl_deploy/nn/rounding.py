@@ -42,12 +42,14 @@ def round_weights(
 
 
 def round_bias(bias: Tensor, scale: float, formats: FixedPoint, *, fine: bool) -> Tensor:
+    """The bias in units of the state. A ``fine`` one takes the smallest exponent that fits it."""
     limit, unit = formats.bias_mantissa_limit, formats.drive_unit
     if fine:
         whole = (bias.detach().double() * (scale * unit)).round()
         # In integers, since log2() and pow() may round otherwise on a GPU.
         exponents = torch.arange(2**formats.bias_exponent_bits - 1, device=bias.device)
-        step = 1 << (whole.abs()[..., None] > limit << exponents).sum(-1)
+        is_too_small = whole.abs()[..., None] > (limit << exponents)
+        step = 1 << is_too_small.sum(-1)
         rounded = ((whole / step).round().clamp(-limit, limit) * step).to(bias.dtype)
     else:
         rounded = (bias.detach() * scale).round().clamp(-limit, limit) * unit
@@ -57,12 +59,13 @@ def round_bias(bias: Tensor, scale: float, formats: FixedPoint, *, fine: bool) -
 def round_input(
     inputs: Tensor, input_scale: float | None, formats: FixedPoint
 ) -> tuple[Tensor, float]:
-    """The chip's input, and a bound on it that a GPU need not be waited for."""
+    """The chip's input, and a bound on its size. To spare a wait, a GPU gets the format's limit."""
     if input_scale is None:
         return inputs, 1.0
     limit = formats.graded_limit
     graded = (inputs * input_scale).round_().clamp_(-limit, limit)
-    return graded, float(graded.abs().max()) if graded.is_cpu else limit
+    largest = float(graded.abs().max()) if graded.is_cpu else limit
+    return graded, largest
 
 
 def exact_type(largest_input: float, summed_inputs: float, formats: FixedPoint) -> torch.dtype:
@@ -85,7 +88,8 @@ def exact_type(largest_input: float, summed_inputs: float, formats: FixedPoint) 
 def exact_products(device: torch.device) -> Iterator[None]:
     """Turn off autocast, and the libraries that convolve by Winograd's method or by FFT."""
     # Not cudnn.flags(), which raises once the user has set an fp32_precision.
-    had_cudnn, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    had_cudnn = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = False
     try:
         with torch.autocast(device.type, enabled=False), torch.backends.nnpack.flags(enabled=False):
             yield

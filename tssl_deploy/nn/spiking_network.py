@@ -84,14 +84,15 @@ class SpikingNetwork(GraphModule):
     @property
     def readout_tau_s(self) -> float:
         """The filter through which losses and answers see the output. A voltage needs none."""
-        *_, (_, last) = self.spiking_layers()
+        _, last = list(self.spiking_layers())[-1]
         return last.neuron.tau_s if last.spiking else 1.0
 
     def graph_parameters(self) -> Parameters:
         """Pooling and dropout belong to the next layer's projection, and so do their factors."""
         network = self.outline()
         weights, learning = {}, {}
-        pooling_gain, stages = 1.0, list[Pair | SpikeDropout]()
+        pooling_gain = 1.0
+        stages: list[Pair | SpikeDropout] = []
         for name, layer in zip(self.names, self.layers, strict=True):
             if isinstance(layer, SumPool2d):
                 pooling_gain *= layer.theta
@@ -136,18 +137,20 @@ class SpikingNetwork(GraphModule):
         return [weight for (_, target), weight in pairs if target == name]
 
     def _initial_skip_weights(self) -> Iterator[Tensor]:
-        """As large in sum as the weights that each one's layer has already, times a half."""
-        layers, shapes = dict(self.spiking_layers()), {}
-        for _, target in self.skips:
+        """Random weights for each skip, with half the norm of its target layer's own."""
+        layers = dict(self.spiking_layers())
+        targets = [target for _, target in self.skips]
+        for index, target in enumerate(targets):
             if target not in layers:
                 raise TsslError(
                     f"A skip leads to '{target}', which is no layer with neurons. "
                     f"Choose from {', '.join(layers)}."
                 )
-            if target not in shapes:
-                shapes[target] = (x.synapses.weight.shape for x in self.outline().into(target)[1:])
+            # A layer's skips come in order, behind its projection from the layer before.
+            earlier_skips = targets[:index].count(target)
+            projection = self.outline().into(target)[1 + earlier_skips]
             own = layers[target].weight.detach()
-            weight = initial_weight(next(shapes[target]), 1.0).to(own.device)
+            weight = initial_weight(projection.synapses.weight.shape, 1.0).to(own.device)
             yield weight * (own.norm() / weight.norm() / 2)
 
     @torch.no_grad()
@@ -170,9 +173,8 @@ class SpikingNetwork(GraphModule):
                 gain /= 1 - layer.p
             elif isinstance(layer, SpikingLayer):
                 if layer.bias is not None:
-                    passed = gain * float(
-                        psc(torch.ones(self.n_steps, 1), layer.neuron.tau_s).mean()
-                    )
+                    step_response = psc(torch.ones(self.n_steps, 1), layer.neuron.tau_s)
+                    passed = gain * float(step_response.mean())
                     norm = DriveNorm(len(layer.bias), layer.neuron.threshold / gain, passed)
                     layer.norm = norm.to(layer.bias.device)
                 gain = 1.0

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from tssl_deploy.nn.kernels import step as one
+from tssl_deploy.nn.kernels import step as neuron
 from tssl_deploy.nn.kernels.dynamics import Dynamics
 
 
@@ -29,50 +29,54 @@ class _RuleAtStep(torch.autograd.Function):
         voltage_carry: Tensor,
         current_carry: Tensor,
         output: Tensor,
-        before: one.State,
-        local: one.Slopes,
+        before: neuron.State,
+        slopes: neuron.Slopes,
         dynamics: Dynamics,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        ctx.step, ctx.drive_type = (dynamics, before, local), drive.dtype
+        ctx.step = (dynamics, before, slopes)
+        ctx.drive_type = drive.dtype
         ctx.by_channel = (bias, current_keep, voltage_keep)
         return output.clone(), voltage_carry.clone(), current_carry.clone()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad_output: Tensor, *later: Tensor) -> tuple[Tensor | None, ...]:
-        dynamics, before, local = ctx.step
-        found, carries = one.step_back(dynamics, before, local, grad_output, one.Carries(*later))
-        by_channel = one.summed_like(found, *ctx.by_channel)
-        return found.drive.to(ctx.drive_type), *by_channel, *carries, None, None, None, None
+    def backward(ctx: Any, grad_output: Tensor, *grad_carries: Tensor) -> tuple[Tensor | None, ...]:
+        dynamics, before, slopes = ctx.step
+        later = neuron.Carries(*grad_carries)
+        gradients, carries = neuron.step_back(dynamics, before, slopes, grad_output, later)
+        by_channel = neuron.summed_like(gradients, *ctx.by_channel)
+        return gradients.drive.to(ctx.drive_type), *by_channel, *carries, None, None, None, None
 
 
 class SteppedPopulation:
-    """Holds the state of one batch.
+    """The state of one population for one batch. It has the shape of ``silence``, a step's drive.
 
     Attributes:
         latest: The step that was taken last.
         outputs: Of every step so far.
     """
 
-    latest: one.Step
+    latest: neuron.Step
 
     def __init__(self, dynamics: Dynamics, bias: Tensor | None, silence: Tensor) -> None:
         self.dynamics, self.bias = dynamics, bias
         self.outputs: list[Tensor] = []
-        self._state = one.State.at_rest(silence, dynamics)
-        self._own_psc = torch.zeros_like(silence, dtype=one.working_type(silence))
+        self._state = neuron.State.at_rest(silence, dynamics)
+        self._own_psc = torch.zeros_like(silence, dtype=neuron.working_type(silence))
         self._carries = (self._own_psc, self._own_psc)
 
     def advance(self, drive: Tensor) -> None:
-        d, before = self.dynamics, self._state
+        dynamics, before = self.dynamics, self._state
         with torch.no_grad():
-            now = self.latest = one.step(d, before, drive, one.bias_like(self.bias, before.voltage))
-        self._state, output = now.state, now.output(d).to(self._own_psc.dtype)
-        tensors = (drive, self.bias, *(d.decays or (None, None)), *self._carries)
+            now = neuron.step(dynamics, before, drive, neuron.bias_like(self.bias, before.voltage))
+        self.latest, self._state = now, now.state
+        output = now.output(dynamics).to(self._own_psc.dtype)
+        keeps = dynamics.decays or (None, None)
+        tensors = (drive, self.bias, *keeps, *self._carries)
         if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors):
-            self._own_psc = one.next_psc(d, self._own_psc, now)
-            local = one.slopes(d, before, now, self._own_psc)
-            output, voltage, current = _RuleAtStep.apply(*tensors, output, before, local, d)
+            self._own_psc = neuron.next_psc(dynamics, self._own_psc, now)
+            slopes = neuron.slopes(dynamics, before, now, self._own_psc)
+            output, voltage, current = _RuleAtStep.apply(*tensors, output, before, slopes, dynamics)
             self._carries = (voltage, current)
         self.outputs.append(output)
 
@@ -96,6 +100,8 @@ class LoopBound:
 
 
 class _Leaving(torch.autograd.Function):
+    """Changes nothing, and sets the loop's limits from the gradient that comes from outside."""
+
     @staticmethod
     def forward(ctx: Any, bound: LoopBound, *outputs: Tensor) -> tuple[Tensor, ...]:
         ctx.bound = bound
@@ -105,11 +111,13 @@ class _Leaving(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         from_outside = torch.cat([grad.flatten(2) for grad in grad_outputs], dim=2)
-        ctx.bound.limits = one.loop_limits(ctx.bound.dynamics, from_outside)
+        ctx.bound.limits = neuron.loop_limits(ctx.bound.dynamics, from_outside)
         return None, *grad_outputs
 
 
 class _Returning(torch.autograd.Function):
+    """Passes the output on, and holds its gradient to the loop's limits."""
+
     @staticmethod
     def forward(ctx: Any, bound: LoopBound, output: Tensor) -> Tensor:
         ctx.bound = bound
@@ -118,4 +126,4 @@ class _Returning(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, one.within(ctx.bound.limits, grad)
+        return None, neuron.within(ctx.bound.limits, grad)

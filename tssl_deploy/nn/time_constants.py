@@ -31,15 +31,19 @@ class TimeConstants(nn.Module):
 
     def forward(self) -> Decays:
         """``1 - 1 / tau`` of each."""
-        pairs = zip(self.centres, self.offsets, strict=True)
-        return Decays(*((centre + _PACE * offset).sigmoid() for centre, offset in pairs))
+        current_keep, voltage_keep = (
+            (centre + _PACE * offset).sigmoid()
+            for centre, offset in zip(self.centres, self.offsets, strict=True)
+        )
+        return Decays(current_keep, voltage_keep)
 
     @torch.no_grad()
     def keep_in_range(self) -> None:
+        lowest, highest = _logit(MIN_TAU_STEPS), _logit(MAX_TAU_STEPS)
         for centre, offset in zip(self.centres, self.offsets, strict=True):
-            offset.clamp_(*((_logit(tau) - centre) / _PACE for tau in (0, math.inf)))
+            offset.clamp_((lowest - centre) / _PACE, (highest - centre) / _PACE)
 
 
 def _logit(tau: float) -> float:
-    """Of the keep, for the nearest time constant that may be learned."""
+    """The logit of the keep ``1 - 1 / tau``, with ``tau`` held to what may be learned."""
     return math.log(min(max(tau, MIN_TAU_STEPS), MAX_TAU_STEPS) - 1)

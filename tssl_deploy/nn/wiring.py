@@ -14,7 +14,7 @@ from tssl_deploy.nn.plain_data import placeholder
 
 
 class Link(NamedTuple):
-    """All of a layer with neurons but the values of its tensors.
+    """A layer with neurons, described without the values of its tensors so that it can be hashed.
 
     Attributes:
         pool: Of the pooling layers just ahead of it.
@@ -33,14 +33,17 @@ class Link(NamedTuple):
 
 @lru_cache(maxsize=64)
 def wire(input_shape: Shape, links: tuple[Link, ...]) -> Network:
-    """A layer's projections are the one from the layer before, its skips, and then its loop."""
+    """The network of these layers, with placeholders for weights.
+
+    A layer's projections are, in order: the one from the layer before, its skips, and its loop.
+    """
     populations, projections = [], []
     shapes: dict[Source, Shape] = {INPUT: input_shape}
     before: Source = INPUT
     for link in links:
-        name, geometry = link.name, (link.pool, link.stride, link.padding)
+        name, weight = link.name, placeholder(link.weight_shape)
         try:
-            synapses = Synapses(placeholder(link.weight_shape), shapes[before], *geometry)
+            synapses = Synapses(weight, shapes[before], link.pool, link.stride, link.padding)
             projections.append(Projection(before, name, synapses))
             shape = synapses.output_shape
             for source in link.skip_from:
@@ -48,10 +51,11 @@ def wire(input_shape: Shape, links: tuple[Link, ...]) -> Network:
         except TsslError as error:
             raise TsslError(f"Layer '{name}': {error}") from error
         if link.is_recurrent:
-            loop = Synapses(placeholder(2 * shape), shape)
+            loop = Synapses(placeholder((*shape, *shape)), shape)
             projections.append(Projection(name, name, loop, delay_steps=1))
         populations.append(Population(name, shape, link.neurons))
-        shapes[name], before = shape, name
+        shapes[name] = shape
+        before = name
     return Network(input_shape, tuple(populations), tuple(projections))
 
 
