@@ -38,37 +38,44 @@ if TYPE_CHECKING:
     from tssl_deploy.training import train as train
     from tssl_deploy.verification import verify as verify
 
-_MODULES = {
-    "exporters.streaming": "Stream",
-    "hardware_models.errors": "TsslError",
-    ".bundle": "Bundle open_bundle",
-    ".estimation": "estimate",
-    ".evaluation": "evaluate",
-    ".exporting": "export",
-    ".nn.layers": (
-        "LeakyReadout SpikeDropout SpikingConv2d SpikingLinear SpikingRecurrent SumPool2d"
-    ),
-    ".nn.losses": "count_loss cross_entropy_loss kernel_loss softmax_loss squared_loss",
-    ".model": "Model",
-    ".nn.spiking_network": "SpikingNetwork",
-    ".nn.neuron": "Neuron",
-    ".nn.function": "psc",
-    ".report": "write_report",
-    ".sources": "load_model",
-    ".sources.custom_training": "from_network",
-    ".sources.modules": "from_module",
-    ".stepping": "Stepper",
-    ".training": "train",
-    ".verification": "verify",
+_MODULE_OF = {
+    "Stream": "exporters.streaming",
+    "TsslError": "hardware_models.errors",
+    "Bundle": ".bundle",
+    "open_bundle": ".bundle",
+    "estimate": ".estimation",
+    "evaluate": ".evaluation",
+    "export": ".exporting",
+    "Model": ".model",
+    "psc": ".nn.function",
+    "LeakyReadout": ".nn.layers",
+    "SpikeDropout": ".nn.layers",
+    "SpikingConv2d": ".nn.layers",
+    "SpikingLinear": ".nn.layers",
+    "SpikingRecurrent": ".nn.layers",
+    "SumPool2d": ".nn.layers",
+    "count_loss": ".nn.losses",
+    "cross_entropy_loss": ".nn.losses",
+    "kernel_loss": ".nn.losses",
+    "softmax_loss": ".nn.losses",
+    "squared_loss": ".nn.losses",
+    "Neuron": ".nn.neuron",
+    "SpikingNetwork": ".nn.spiking_network",
+    "write_report": ".report",
+    "load_model": ".sources",
+    "from_network": ".sources.custom_training",
+    "from_module": ".sources.modules",
+    "Stepper": ".stepping",
+    "train": ".training",
+    "verify": ".verification",
 }
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = sorted(_HOMES)
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    return getattr(import_module(_MODULE_OF[name], __name__), name)
 
 
 def __dir__() -> list[str]:

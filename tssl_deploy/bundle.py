@@ -69,20 +69,23 @@ class Bundle:
     def run(self, split: Any, engine: str | None = None) -> Evaluation:
         """Answer a split on the target's simulator, and warn of any overflow that shows."""
         split = self.model.input.split_of(split)
-        predictions, seconds, watch = [], 0.0, OverflowWatch(self.model.deployment())
-        counts, readout, done = [], self.model.interface.readout, 0
+        watch = OverflowWatch(self.model.deployment())
+        readout = self.model.interface.readout
+        predictions, instruction_counts = [], []
+        seconds, done = 0.0, 0
         with closing(self.traces(split, engine)) as traces:
             for samples, trace in traces:
                 lengths = split.subset(slice(done, done + len(samples))).lengths
                 done += len(samples)
                 predictions.append(trace.answers(readout, lengths))
                 seconds += trace.seconds
-                counts.append(trace.instructions)
+                instruction_counts.append(trace.instructions)
                 watch.add(samples, trace.layers, lengths)
         for overflow in watch.overflows:
             logger.warning("%s", overflow)
         result = Evaluation.of(np.concatenate(predictions), split, seconds)
-        return replace(result, overflows=watch.overflows, instructions=Instructions.of(counts))
+        instructions = Instructions.of(instruction_counts)
+        return replace(result, overflows=watch.overflows, instructions=instructions)
 
     def stream(self, engine: str | None = None) -> Stream:
         """Start the network for an endless input. Feed it chunks inside a ``with`` block.
@@ -93,7 +96,8 @@ class Bundle:
         name, deployment = self.engine_name(engine), graph_deployment(self.graph)
         expected = self.model.input.expected
         watch = StreamWatch(deployment, expected.intake, partial(stream_simulator, deployment))
-        if (run := get_target(self.target).engines[name].stream) is None:
+        run = get_target(self.target).engines[name].stream
+        if run is None:
             raise TsslError(
                 f"The engine '{name}' of a {self.target} bundle takes whole samples only. "
                 "Stream the same network with --engine native, or engine='native' in Python."

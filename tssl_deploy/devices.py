@@ -23,7 +23,8 @@ FIRST_CAPABILITY_WITH_BFLOAT16 = (8, 0)  # NVIDIA's Ampere
 def choose_device(name: str | None = None) -> torch.device:
     """The named device, or else a GPU if one works. Under torchrun, this process's own GPU."""
     gpus = torch.cuda.device_count()
-    kind, _, index = (name or ("cuda" if gpus else "cpu")).lower().partition(":")
+    default = "cuda" if gpus else "cpu"
+    kind, _, index = (name or default).lower().partition(":")
     if kind == "cpu":
         return torch.device("cpu")
     index = index or os.environ.get("LOCAL_RANK", "0")
@@ -50,7 +51,8 @@ def gpu_problem(index: int) -> str | None:
         torch.cuda.init()
         torch.ones(1, device=f"cuda:{index}").item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
-        reason = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+        first_line = str(error).strip().partition("\n")[0]
+        reason = first_line.partition(". ")[0].rstrip(".")
         return (
             f"PyTorch {torch.__version__} cannot use the GPU cuda:{index}: {reason}. "
             "Update the driver, or install a build of PyTorch that suits the driver and the card."
@@ -96,7 +98,7 @@ def repeatable(device: torch.device) -> Iterator[None]:
 
 
 def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:
-    """From pinned memory, so that the host does not wait for the GPU's queue."""
+    """The array as a tensor. A GPU gets it from pinned memory, so that the host need not wait."""
     tensor = torch.from_numpy(array)
     return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
 

@@ -21,6 +21,7 @@ from tssl_deploy.instructions import Instructions
 from tssl_deploy.metrics import Metrics
 from tssl_deploy.model import Model
 from tssl_deploy.nn.function import psc
+from tssl_deploy.nn.neuron import Neuron
 from tssl_deploy.nn.spiking_network import SpikingNetwork
 from tssl_deploy.overflow import Overflow
 
@@ -106,7 +107,8 @@ class Evaluation:
             mistake = self._name(int(np.bincount(wrong).argmax())) if len(wrong) else "-"
             right = f"{100 * np.mean(answers == label):.2f} %"
             rows.append((self._name(label), f"{len(answers):,}", right, mistake))
-        return ("Class", "Steps" if self.by_step else "Samples", "Right", "Most mistaken for"), rows
+        counted = "Steps" if self.by_step else "Samples"
+        return ("Class", counted, "Right", "Most mistaken for"), rows
 
     def __repr__(self) -> str:
         if self.by_step:
@@ -120,9 +122,11 @@ class Evaluation:
         rows: list[tuple[str, ...]] = []
         for output in range(self.predictions.shape[-1]):
             answers = self.predictions[..., [output]]
-            own = Metrics.of(answers, None if self.labels is None else self.labels[..., [output]])
-            figures = (np.nanmin(answers), np.nanmax(answers), own.rmse, own.r2)
-            rows.append((str(output), *("-" if x is None else f"{x:.4g}" for x in figures)))
+            targets = None if self.labels is None else self.labels[..., [output]]
+            metrics = Metrics.of(answers, targets)
+            figures = (np.nanmin(answers), np.nanmax(answers), metrics.rmse, metrics.r2)
+            cells = ["-" if figure is None else f"{figure:.4g}" for figure in figures]
+            rows.append((str(output), *cells))
         return ("Output", "Lowest answer", "Highest answer", "RMSE", "R^2"), rows
 
     def _headline(self) -> str:
@@ -168,29 +172,44 @@ def firing_activity(model: Model, split: Split) -> list[LayerActivity]:
     some, network = split.subset(slice(ACTIVITY_SAMPLES)), model.network
     layers = dict(network.spiking_layers()) if isinstance(network, SpikingNetwork) else {}
     outline = network.outline()
-    sums: dict[str, np.ndarray] = {}
+    means: dict[str, np.ndarray] = {}
     for piece in some.pieces(model.batch_size):
         for name, spikes in model.float_outputs(piece.read()).items():
-            spikes = spikes.reshape(*spikes.shape[:2], -1)
-            lengths = np.full(len(piece), len(spikes)) if piece.lengths is None else piece.lengths
-            is_own = np.arange(len(spikes))[:, None] < lengths
-            quiet = np.zeros(is_own.shape)
-            if name in layers:
-                neuron = layers[name].neuron
-                own_psc = psc(torch.from_numpy(spikes), neuron.tau_s).numpy()
-                quiet = np.mean(own_psc < neuron.dynamics().scalars.warm_up_below, axis=2)
-            rate, quiet = ((x * is_own).sum(axis=0) / lengths for x in (spikes.mean(axis=2), quiet))
-            silent = 1 - spikes.any(axis=0, where=is_own[..., None]).mean(axis=1)
-            sums[name] = sums.get(name, 0) + np.sum([rate, silent, quiet], axis=1) / len(some)
-    return [
-        LayerActivity(name, float(rate), float(silent), float(quiet) if name in layers else None)
-        for name, (rate, silent, quiet) in sums.items()
-        if outline[name].neurons.spiking and not is_clock(outline[name])
-    ]
+            neuron = layers[name].neuron if name in layers else None
+            by_sample = _activity_by_sample(spikes, piece.lengths, neuron)
+            means[name] = means.get(name, 0) + by_sample.sum(axis=1) / len(some)
+    activity = []
+    for name, (rate, silent, quiet) in means.items():
+        if outline[name].neurons.spiking and not is_clock(outline[name]):
+            surrogate_share = float(quiet) if name in layers else None
+            activity.append(LayerActivity(name, float(rate), float(silent), surrogate_share))
+    return activity
+
+
+def _activity_by_sample(
+    spikes: np.ndarray, lengths: np.ndarray | None, neuron: Neuron | None
+) -> np.ndarray:
+    """``(3, batch)``: the figures of :class:`LayerActivity`. The last is 0 without a ``neuron``."""
+    n_steps, batch = spikes.shape[:2]
+    spikes = spikes.reshape(n_steps, batch, -1)
+    if lengths is None:
+        lengths = np.full(batch, n_steps)
+    is_own = np.arange(n_steps)[:, None] < lengths
+    rate = (spikes.mean(axis=2) * is_own).sum(axis=0) / lengths
+    silent = 1 - spikes.any(axis=0, where=is_own[..., None]).mean(axis=1)
+    quiet = np.zeros(batch)
+    if neuron is not None:
+        own_psc = psc(torch.from_numpy(spikes), neuron.tau_s).numpy()
+        is_quiet = own_psc < neuron.dynamics().scalars.warm_up_below
+        quiet = (is_quiet.mean(axis=2) * is_own).sum(axis=0) / lengths
+    return np.array([rate, silent, quiet])
 
 
 def warn_about(activity: list[LayerActivity], *, is_imported: bool = False) -> None:
-    """Another framework's network has no config to change, and may fire several times a step."""
+    """Warn of layers that are silent or saturated.
+
+    Another framework's network has no config to change, and may fire several times a step.
+    """
     for layer in activity:
         if layer.firing_rate == 0:
             remedy = "Raise its weight_scale or lower its threshold."
@@ -201,5 +220,6 @@ def warn_about(activity: list[LayerActivity], *, is_imported: bool = False) -> N
             logger.warning(
                 "Layer '%s' is saturated: it fires at %.0f %% of all steps. "
                 "Lower its weight_scale or raise its threshold.",
-                *(layer.name, 100 * layer.firing_rate),
+                layer.name,
+                100 * layer.firing_rate,
             )

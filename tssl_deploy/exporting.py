@@ -120,6 +120,7 @@ def export(
 
 
 def _deployable(model: Model, target: Target, weight_bits: int | None, in_float: bool) -> Model:
+    """The model in the arithmetic that the export is to have."""
     if get_arithmetic(target.arithmetic).fixed_point and not in_float:
         arithmetic = model.preferred_arithmetic if target.any_fixed_point else target.arithmetic
         return model.quantize_for(
@@ -137,13 +138,14 @@ def _deployable(model: Model, target: Target, weight_bits: int | None, in_float:
                 "The model was trained in a chip's integers. In floats it computes other spikes."
             )
         return model.without_integers()
-    if (design := get_design(target.arithmetic)) and model.arithmetic != target.arithmetic:
+    design = get_design(target.arithmetic)
+    if design and model.arithmetic != target.arithmetic:
         raise NeedsRefitError(design.refusal(model.float_network()))
     return model
 
 
 def _with_reset(model: Model, options: ExportOptions) -> Model:
-    """The scheme carries the choice into the graph. That of an earlier export does not last."""
+    """Set or clear ``power_of_two_reset`` in the scheme, which carries it into the graph."""
     if (integers := model.integers) is None:
         return model
     layout = {key: x for key, x in integers.scheme.layout.items() if key != POWER_OF_TWO_RESET}

@@ -26,12 +26,16 @@ class Instructions:
     @classmethod
     def of(cls, batches: Iterable[np.ndarray | None]) -> Instructions | None:
         """From counts of ``(steps, batch)``. None for an engine that counts none."""
-        if not (counted := [counts for counts in batches if counts is not None]):
+        counted = [counts for counts in batches if counts is not None]
+        if not counted:
             return None
         counts = np.concatenate(counted, axis=1)
         by_step = counts.mean(axis=1)
         return cls(
-            float(by_step.sum()), float(by_step.mean()), int(counts.max()), tuple(by_step.tolist())
+            per_sample=float(by_step.sum()),
+            per_step=float(by_step.mean()),
+            longest_step=int(counts.max()),
+            by_step=tuple(by_step.tolist()),
         )
 
     def __str__(self) -> str:

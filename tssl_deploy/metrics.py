@@ -67,13 +67,14 @@ class Metrics:
         return self.accuracy is not None or self.rmse is not None
 
     def __str__(self) -> str:
-        return ("" if self.accuracy is None else "Accuracy ") + self.figures
+        return self.figures if self.accuracy is None else f"Accuracy {self.figures}"
 
     @property
     def figures(self) -> str:
         """As text, for a sentence that has said already what is measured."""
         if self.rmse is not None:
-            return f"RMSE {self.rmse:.4g}" + ("" if self.r2 is None else f" (R^2 {self.r2:.4f})")
+            text = f"RMSE {self.rmse:.4g}"
+            return text if self.r2 is None else f"{text} (R^2 {self.r2:.4f})"
         if self.accuracy is None:
             return "No labels"
         text = f"{100 * self.accuracy:.2f} %"
@@ -83,7 +84,7 @@ class Metrics:
 
     @property
     def merit(self) -> float | None:
-        """Higher is better. R^2 weighs outputs alike, whatever their units."""
+        """One figure to rank by, the higher the better. R^2 weighs outputs of any unit alike."""
         if self.rmse is None:
             return self.accuracy
         return -self.rmse if self.r2 is None else self.r2

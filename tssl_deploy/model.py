@@ -83,13 +83,11 @@ class Model(TorchModel):
         self.interface.encoder.check_binary(samples)
         inputs, n_steps = self.encode(samples), self.interface.steps_of(samples)
         layers = Executor.of(quantized, self.device).run(inputs, n_steps, stepwise=True)
-        return {
-            each.name: layers[each.name]
-            .cpu()
-            .numpy()
-            .astype(np.uint8 if each.neurons.spiking else np.int32)
-            for each in quantized.network.populations
-        }
+        outputs = {}
+        for population in quantized.network.populations:
+            dtype = np.uint8 if population.neurons.spiking else np.int32
+            outputs[population.name] = layers[population.name].cpu().numpy().astype(dtype)
+        return outputs
 
     def quantize(self, weight_bits: int | None = None) -> Model:
         """This model with a chip's integers added. One trained for the chip keeps its scales.
@@ -111,11 +109,10 @@ class Model(TorchModel):
         network, formats = self.float_network(), get_formats(arithmetic)
         if weight_bits is not None:
             formats.check_weight_bits(weight_bits)
-        steady_state_bias &= any(np.any(each.neurons.current_bias) for each in network.populations)
-        held, trained = (
-            scheme if scheme is not None and scheme.arithmetic == arithmetic else None
-            for scheme in (self._held_scheme, self._trained_scheme)
-        )
+        if not any(np.any(each.neurons.current_bias) for each in network.populations):
+            steady_state_bias = False
+        held = _scheme_if_in(arithmetic, self._held_scheme)
+        trained = _scheme_if_in(arithmetic, self._trained_scheme)
         if trained and weight_bits not in (None, trained.weight_bits):
             raise TsslError(
                 f"The model was trained at {trained.weight_bits} weight bits, not at "
@@ -123,10 +120,11 @@ class Model(TorchModel):
                 f"--weight-bits {weight_bits} -o NEW.pt"
             )
         bits = weight_bits or (held or formats).weight_bits
-        serves = held and held.weight_bits == bits and held.steady_state_bias >= steady_state_bias
-        is_too_fine = coarse_bias and self.integers and has_fine_bias(self.integers)
-        if serves and not is_too_fine and self._is_current(network):
-            return self
+        if held and held.weight_bits == bits:
+            lacks_steady_state = steady_state_bias and not held.steady_state_bias
+            is_too_fine = coarse_bias and self.integers and has_fine_bias(self.integers)
+            if not lacks_steady_state and not is_too_fine and self._is_current(network):
+                return self
         if trained:
             fine_bias = trained.fine_bias and not coarse_bias
             scheme = replace(trained, steady_state_bias=steady_state_bias, fine_bias=fine_bias)
@@ -229,15 +227,13 @@ class Model(TorchModel):
             scale = scheme.scales[network.output.name] * formats.drive_unit
             readout = replace(readout, unit=1 / scale)
         summary = summarize(network, quantized, self.calibration_input())
-        model = replace(
-            self,
-            interface=replace(
-                self.interface, encoder=encoder, readout=readout, intake=self._intake
-            ),
-            integers=quantized,
-            quantization=summary,
-        )
+        interface = replace(self.interface, encoder=encoder, readout=readout, intake=self._intake)
+        model = replace(self, interface=interface, integers=quantized, quantization=summary)
         if self._trained_scheme is None and self.calibration is not None:
             some = next(self._batches(self.calibration))
             warn_of_drift(network, self.float_outputs(some), model.chip_outputs(some))
         return model
+
+
+def _scheme_if_in(arithmetic: str, scheme: Scheme | None) -> Scheme | None:
+    return scheme if scheme is not None and scheme.arithmetic == arithmetic else None

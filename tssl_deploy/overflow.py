@@ -73,18 +73,18 @@ class OverflowWatch:
     ) -> None:
         """What happens past a sample's length, in its padding, does not count."""
         if self._unbounded is not None:
-            inputs, n_steps = (
-                self.deployment.encode(samples),
-                self.deployment.interface.steps_of(samples),
-            )
-            lengths = np.full(len(samples), n_steps) if lengths is None else lengths
+            inputs = self.deployment.encode(samples)
+            n_steps = self.deployment.interface.steps_of(samples)
+            if lengths is None:
+                lengths = np.full(len(samples), n_steps)
             self._add_clipped(samples, inputs)
             ideal = self._unbounded.run(inputs, n_steps, all_layers=len(layers) > 1)
             differs = np.zeros((n_steps, len(samples)), bool)
             for name, output in ideal.items():
                 if name in layers and layers[name].shape == output.shape:
                     differs |= _by_step(layers[name] != output)
-            rows = np.flatnonzero((differs & (np.arange(n_steps)[:, None] < lengths)).any(axis=0))
+            is_own = np.arange(n_steps)[:, None] < lengths
+            rows = np.flatnonzero((differs & is_own).any(axis=0))
             if len(rows):
                 self._add_changed(inputs[:, rows], n_steps, rows, lengths[rows])
         self._done += len(samples)
@@ -93,28 +93,30 @@ class OverflowWatch:
         encoder, n_steps = self.deployment.interface.encoder, self.deployment.interface.n_steps
         if encoder.scale is None or max(inputs.max(), -inputs.min()) < encoder.limit:
             return
-        clipped = _by_step(
-            np.abs(encoder.encode(samples, n_steps)) * encoder.scale > encoder.limit + 0.5
-        )
+        sizes = np.abs(encoder.encode(samples, n_steps)) * encoder.scale
+        clipped = _by_step(sizes > encoder.limit + 0.5)
         for sample in np.flatnonzero(clipped.any(axis=0)):
             self._count(INPUT, int(sample), int(clipped[:, sample].argmax()), None)
 
     def _add_changed(
         self, inputs: np.ndarray, n_steps: int, rows: np.ndarray, lengths: np.ndarray
     ) -> None:
-        """The chip's own arithmetic runs too, since an engine may differ for other reasons."""
+        """Count each sample for the first layer that an overflow changes.
+
+        The chip's own arithmetic runs too, since an engine may differ for other reasons.
+        """
         assert self._unbounded is not None
         network, readout = self.deployment.network, self.deployment.interface.readout
-        ideal, real = (
-            x.run(inputs, n_steps, all_layers=True) for x in (self._unbounded, self._bounded)
-        )
+        ideal = self._unbounded.run(inputs, n_steps, all_layers=True)
+        real = self._bounded.run(inputs, n_steps, all_layers=True)
         order = [population.name for population in network.step_order]
         differs = np.stack([_by_step(ideal[name] != real[name]) for name in order], axis=2)
-        before, after = (
-            as_lists(readout.predict(side[network.output.name], lengths)) for side in (ideal, real)
-        )
+        before = as_lists(readout.predict(ideal[network.output.name], lengths))
+        after = as_lists(readout.predict(real[network.output.name], lengths))
         for index, sample in enumerate(rows.tolist()):
-            for step, layer in np.argwhere(differs[: lengths[index], index])[:1].tolist():
+            places = np.argwhere(differs[: lengths[index], index])
+            if len(places):
+                step, layer = places[0].tolist()
                 self._count(order[layer], sample, step, int(before[index] != after[index]))
 
     def _count(self, layer: Source, sample: int, step: int, changed: int | None) -> None:

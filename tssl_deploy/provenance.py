@@ -13,7 +13,7 @@ from exporters.nir.frameworks.choices import choices_text
 
 @dataclass(frozen=True)
 class Provenance:
-    """It is stored with the model.
+    """Where an imported network came from. It is stored with the model.
 
     Attributes:
         framework: Its title.
@@ -35,12 +35,12 @@ class Provenance:
         return replace(self, overlap=overlap, samples=samples, weights_checksum=checksum)
 
     def overlap_of(self, module: nn.Module) -> float | None:
-        """A recording says nothing of weights that have changed since."""
+        """The overlap with the recording, or None if the weights have changed since."""
         is_current = self.overlap is not None and self.weights_checksum == _checksum(module)
         return self.overlap if is_current else None
 
     def reading(self) -> str:
-        """As in "snnTorch (reset=zero, reset_delay=true)"."""
+        """The framework and its choices, as in "snnTorch (reset=zero, reset_delay=true)"."""
         layers: dict[str, list[str]] = {}
         for name, choices in self.choices.items():
             if choices:

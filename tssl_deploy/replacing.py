@@ -13,18 +13,17 @@ _ELSEWHERE = "Choose another place with -o"
 
 
 def is_same_file(path: Path, other: Path | None) -> bool:
-    """Also through links, and however the two are spelled."""
+    """Whether both exist and are one file, also through links or other spellings."""
     return other is not None and path.exists() and other.exists() and path.samefile(other)
 
 
 def check_file(path: Path, kind: MainFile, source: Path | None, force: bool) -> None:
-    """``source`` is the file that the model came from."""
+    """Refuse a path that an export may not write. ``source`` is the model's own file."""
     if is_same_file(path, source):
         raise TsslError(f"{path} is the file that is being exported. {_ELSEWHERE}.")
     if path.exists():
-        _check_earlier(
-            path, path.is_file() and (not path.stat().st_size or kind.is_ours(path)), force
-        )
+        is_an_export = path.is_file() and (path.stat().st_size == 0 or kind.is_ours(path))
+        _check_earlier(path, is_an_export, force)
 
 
 def check_folder(path: Path, source: Path | None, force: bool) -> None:

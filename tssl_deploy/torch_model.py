@@ -26,7 +26,7 @@ from tssl_deploy.quantization.calibration import Calibration
 
 _BATCH_NEURON_STEPS = 2**22
 _MAX_BATCH = 500
-_CALIBRATION_SAMPLES = range(16, 257)
+_MIN_CALIBRATION_SAMPLES, _MAX_CALIBRATION_SAMPLES = 16, 256
 _CALIBRATION_VALUES = 2**23
 _CALIBRATION_NEURON_STEPS = 2**27
 
@@ -64,7 +64,8 @@ class TorchModel:
     def answers(self, split: Split) -> np.ndarray:
         """:meth:`predict` for a split that is converted and checked already."""
         # Votes are already pooled in a network's output.
-        readout, answers = replace(self.interface.readout.in_floats(), votes=1), []
+        readout = replace(self.interface.readout.in_floats(), votes=1)
+        answers = []
         for piece in require_samples(split).pieces(self.batch_size):
             samples = piece.read()
             with self.network.evaluating(), torch.no_grad():
@@ -87,7 +88,7 @@ class TorchModel:
         """
         # A split that no reader made is in the encoder's form, and so shows what that takes.
         is_encoders_form = isinstance(split, Split) and split.expected is None
-        if not (self.interface.intake.values or is_encoders_form):
+        if not self.interface.intake.values and not is_encoders_form:
             self._settle_input(split)
         if self.interface.intake.values or not is_encoders_form:
             split = self.input.split_of(split, "train")
@@ -95,9 +96,10 @@ class TorchModel:
             _CALIBRATION_VALUES // math.prod(require_samples(split).samples.shape[1:]),
             _CALIBRATION_NEURON_STEPS // self._neuron_steps,
         )
-        count = int(np.clip(count, _CALIBRATION_SAMPLES[0], _CALIBRATION_SAMPLES[-1]))
+        count = int(np.clip(count, _MIN_CALIBRATION_SAMPLES, _MAX_CALIBRATION_SAMPLES))
         chosen = np.random.default_rng(0).permutation(len(split))[:count]
-        self.calibration, self._recalibrated = split.subset(np.sort(chosen)).read(), True
+        self.calibration = split.subset(np.sort(chosen)).read()
+        self._recalibrated = True
 
     def calibration_input(self) -> Calibration:
         """The calibration samples, encoded and in batches."""
@@ -183,7 +185,11 @@ class TorchModel:
 
     @cached_property
     def _neuron_steps(self) -> int:
-        """This settles the calibration samples, and through them which runs can be resumed."""
+        """The values that one sample takes up, over all layers and steps.
+
+        The count of calibration samples follows from it, and a resumed run must have the same
+        ones. So a change here keeps earlier runs from being resumed.
+        """
         values = self.network.outline().size
         if isinstance(self.network, GraphModule):
             values += math.prod(self.interface.encoder.shape)
@@ -203,7 +209,7 @@ class TorchModel:
         self.interface = replace(self.interface, intake=replace(intake, low=None, high=None))
 
     def _settle_task(self, split: Split) -> None:
-        """For a network that was trained elsewhere, whose voltages are the values themselves."""
+        """Take the task from the labels. An imported network's voltages need no rescaling."""
         if split.task == "regression" and self.network.outline().output.neurons.spiking:
             raise TsslError(
                 "The data has real values as its labels, and the network's output spikes cannot "
