@@ -37,26 +37,28 @@ class TrainingBatches:
 
     def of(self, split: Split, rng: np.random.Generator) -> Batch:
         model, readout = self.model, self.model.interface.readout
-        samples, labels = augment(split.read(), self.augmentation, rng), np.asarray(split.labels)
+        samples = augment(split.read(), self.augmentation, rng)
+        labels = np.asarray(split.labels)
         if readout.is_regression:
             labels = ((labels - readout.mean) / readout.std).astype(np.float32)
         lengths = split.lengths
         if model.takes_rasters:
             series = Series(samples, labels if readout.by_step else None, lengths)
-            series = self._changed(_trimmed(series), rng)
+            series = self._augmented(_trimmed(series), rng)
             if self.mixup:
                 series, own_share = splice(series, self.mixup, rng)
                 if not readout.by_step:
                     labels = blend(labels[:, None] == np.arange(self.n_classes), own_share)
             samples, step_labels, lengths = series
-            labels = labels if step_labels is None else step_labels
+            if step_labels is not None:
+                labels = step_labels
         elif self.mixup:
             samples, labels = mix_up(samples, labels, self.n_classes, self.mixup, rng)
         on_device = None if lengths is None else to_device(lengths, model.device)
         return Batch(model.encode(samples), to_device(labels, model.device), on_device)
 
-    def _changed(self, series: Series, rng: np.random.Generator) -> Series:
-        """Silence is what the encoder turns into 0."""
+    def _augmented(self, series: Series, rng: np.random.Generator) -> Series:
+        """The changes in time are made on normalized values, where silence is 0."""
         encoder = self.model.interface.encoder
         if not self.augmentation.series_keys:
             return series
@@ -64,9 +66,8 @@ class TrainingBatches:
             return augment_series(series, self.augmentation, rng)
         mean, std = encoder.per_channel(encoder.mean), encoder.per_channel(encoder.std)
         shaped = series.samples.reshape(*series.samples.shape[:2], *encoder.shape)
-        series = augment_series(
-            series._replace(samples=(shaped - mean) / std), self.augmentation, rng
-        )
+        normalized = series._replace(samples=(shaped - mean) / std)
+        series = augment_series(normalized, self.augmentation, rng)
         return series._replace(samples=series.samples * std + mean)
 
     def _check_augmentation(self) -> None:

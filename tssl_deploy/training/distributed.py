@@ -17,7 +17,7 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class World:
-    """``batch_size`` is the batch of all processes together. Only the leader writes files."""
+    """This process among those that train. They share each batch, and the leader writes files."""
 
     rank: int = 0
     size: int = 1
@@ -35,7 +35,7 @@ class World:
         return float(value)
 
     def gathered(self, items: list[_T]) -> list[_T]:
-        """Those of all processes, in the order of their ranks."""
+        """The items of all processes, in the order of their ranks."""
         lists = [items] * self.size
         if self.size > 1:
             distributed.all_gather_object(lists, items)

@@ -15,15 +15,15 @@ from tssl_deploy.training.step import Failure
 def explain_failure(
     failure: Failure, place: str, network: SpikingModule, settings: Settings
 ) -> str:
-    """The gradient flows from the output back, so the last layer that has lost it is the cause."""
+    """The message. Gradients flow backwards, so it blames the last layer that has failed."""
     layers = _layers_of(failure, network)
     others = f" and in {len(layers) - 1} before it" if len(layers) > 1 else ""
     remedies = []
     if settings.rule != "surrogate":
-        can_bound = isinstance(network, GraphModule) and "bounded" not in network.rules(
-            network.n_steps
-        )
-        remedies.append(f"pass --rule {'bounded' if can_bound else 'surrogate'}")
+        if isinstance(network, GraphModule) and "bounded" not in network.rules(network.n_steps):
+            remedies.append("pass --rule bounded")
+        else:
+            remedies.append("pass --rule surrogate")
     if network.n_steps > 100:
         remedies.append("train on shorter windows with 'augment: {time_crop: 100}'")
     if settings.precision != "float32":
@@ -37,13 +37,13 @@ def explain_failure(
 
 
 def _layers_of(failure: Failure, network: SpikingModule) -> list[str]:
-    """In the network's order."""
+    """The names of the layers whose gradient failed, in the network's order."""
     failed = set(map(id, failure.parameters))
     return list(dict.fromkeys(name for name, tensor in _by_layer(network) if id(tensor) in failed))
 
 
 def _by_layer(network: SpikingModule) -> Iterator[tuple[str, Tensor | None]]:
-    """Each parameter with its layer's name, or in a chip's own design with its own."""
+    """Each parameter with the name of its layer. A chip's own design gives the parameter's name."""
     if isinstance(network, SpikingNetwork):
         skips = list(zip(network.skips, network.skip_weights, strict=True))
         for name, layer in network.spiking_layers():

@@ -40,7 +40,8 @@ def config_for(model: Model) -> Config:
     scores = np.sort(class_scores(network, calibration, readout))
     if readout.gives_one_class and not network.output.neurons.spiking:
         scores /= calibration.n_steps  # the loss takes the voltage's mean
-    margin = float(np.mean(scores[..., -1] - scores[..., -2:].min(axis=-1)))
+    best_two = scores[..., -2:]  # or the only one
+    margin = float(np.mean(best_two[..., -1] - best_two[..., 0]))
     sizes = [np.sqrt(np.mean(each.synapses.weight**2)) for each in network.projections]
     scheme = model.network.scheme if isinstance(model.network, GraphModule) else None
     settings = Settings(
@@ -63,7 +64,8 @@ def starting_model(init: Model, settings: Settings, training: Split) -> Model:
     """A copy that can learn. For a chip it starts as the export would be, and keeps its scales."""
     start = replace(init.without_integers(), network=copy.deepcopy(init.network))
     start.calibrate_on(training)
-    network, scheme = start.float_network(), None
+    network = start.float_network()
+    scheme = None
     has_synapse = [each.synapses.weight != 0 for each in network.projections]
     if settings.target:
         arithmetic = get_arithmetic(get_target(settings.target).arithmetic)
@@ -94,13 +96,13 @@ def _as_rounded(network: Network, integers: Quantized) -> Network:
 
     Weights that all sat at the middle of their step would all cross to the next at the same time.
     """
-    scheme, projections = integers.scheme, []
-    rounded, step = (
-        get_arithmetic(scheme.arithmetic).to_float(integers),
-        get_formats(scheme.arithmetic).weight_step,
-    )
+    scheme = integers.scheme
+    rounded = get_arithmetic(scheme.arithmetic).to_float(integers)
+    step = get_formats(scheme.arithmetic).weight_step
+    projections = []
     for exact, held in zip(prepare(network, scheme).projections, rounded.projections, strict=True):
-        middle, reach = held.synapses.weight, _INSIDE_STEP * step / scheme.weight_gain(held)
+        middle = held.synapses.weight
+        reach = _INSIDE_STEP * step / scheme.weight_gain(held)
         weight = exact.synapses.weight.clip(middle - reach, middle + reach)
         projections.append(replace(held, synapses=held.synapses.with_weight(weight)))
     return replace(rounded, projections=tuple(projections))

@@ -47,15 +47,17 @@ class Muon(torch.optim.Optimizer):
     def step(self, grad_scale: Tensor, is_sound: Tensor) -> None:  # type: ignore[override]
         """Gradients are divided by ``grad_scale``. Unless ``is_sound``, nothing changes."""
         (group,) = self.param_groups
-        lr = group["lr"] * is_sound
+        lr = group["lr"] * is_sound  # an `if` would wait for the GPU
         for weight in group["params"]:
             if weight.grad is None:
                 continue
             state = self.state[weight]
             if not state:
                 state["momentum"] = torch.zeros_like(weight)
-            gradient = torch.where(is_sound, weight.grad / grad_scale, state["momentum"])
-            ahead = gradient.lerp(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
+            momentum = state["momentum"]
+            gradient = torch.where(is_sound, weight.grad / grad_scale, momentum)
+            momentum.lerp_(gradient, 1 - MOMENTUM)
+            ahead = gradient.lerp(momentum, MOMENTUM)
             direction = orthogonalize(ahead.flatten(1))
             size = lr * _ADAMW_STEP_RMS * math.sqrt(max(direction.shape))
             weight.mul_(1 - lr * group["weight_decay"]).sub_(size * direction.view_as(weight))

@@ -28,8 +28,10 @@ def check_outputs(output: Path, inputs: Iterable[Path | None]) -> None:
             continue
         if path is metrics:
             is_ours = state.is_metrics_file(path)
+        elif path is resume:
+            is_ours = format_of(path) == state.FORMAT
         else:
-            is_ours = format_of(path) == (state.FORMAT if path is resume else model_file.FORMAT)
+            is_ours = format_of(path) == model_file.FORMAT
         if not is_ours:
             raise TsslError(
                 f"{path} exists and is not from an earlier training, which would overwrite it. "
@@ -44,7 +46,8 @@ def prepare_to_replace(output: Path, inputs: Iterable[Path | None]) -> None:
             shutil.copyfile(output, scratch)
         logger.warning(
             "Replacing the earlier model %s. This run started from it, so it is kept as %s.",
-            *(output, previous_path(output)),
+            output,
+            previous_path(output),
         )
     elif output.exists() and output.stat().st_size:
         logger.warning("Replacing the earlier model %s.", output)

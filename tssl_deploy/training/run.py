@@ -67,7 +67,8 @@ def train(
         if init is None:
             raise TsslError("There is nothing to train. Give a config, or a model with --init.")
         config = fine_tuning.config_for(init)
-    if design := get_design(target_arithmetic(with_settings(config, **settings))):
+    design = get_design(target_arithmetic(with_settings(config, **settings)))
+    if design:
         config = design.adapt_config(config)
     config = with_settings(config, **settings)
     if init is not None and config.network.fold_batch_norm:
@@ -83,8 +84,9 @@ def train(
     if config.network.precision == "auto":  # a resumed run keeps its own, on any machine
         precision = earlier.get("precision") or choose_precision(chosen_device)
         config = with_settings(config, precision=precision)
-    # A chip's own design sets its input's scale. So did a release that took none from the data.
-    unscaled = bool(design or (earlier and "standardize" not in earlier))
+    # The input takes no scale from the data in a chip's own design, or in an old run that goes on.
+    predates_standardize = bool(earlier) and "standardize" not in earlier
+    unscaled = design is not None or predates_standardize
     found = read_training_data(config, data, init, unscaled=unscaled)
     config, training, validation = found.config, found.training, found.validation
     if validation is None:
@@ -106,9 +108,8 @@ def train(
                     "Rule: bounded TSSL-BP, since the authors' form would explode through a loop, "
                     "or over this many steps with reset by subtraction."
                 )
-        state = _initial_state(
-            config, model, training, path if resume and world.is_leader else None
-        )
+        resume_from = path if resume and world.is_leader else None
+        state = _initial_state(config, model, training, resume_from)
         if path and world.is_leader:
             _check_writable(state, path)
         with _normalized(model, config.network.fold_batch_norm):
@@ -194,22 +195,23 @@ def _initial_model(config: Config, training: Split, init: Model | None) -> Model
 
 
 def _copy_weights(init: Model, model: Model) -> None:
-    """Layer by layer, so that the config may add dropout or biases."""
+    """Copy from ``init`` layer by layer, so that the config may add dropout or biases."""
 
     def weighted(owner: Model) -> list[Any]:
         return [layer for layer in owner.network.modules() if hasattr(layer, "weight")]
 
-    found, wanted = (
-        [each.synapses.weight.shape for each in side.network.outline().projections]
-        for side in (init, model)
-    )
+    def weight_shapes(owner: Model) -> list[tuple[int, ...]]:
+        return [each.synapses.weight.shape for each in owner.network.outline().projections]
+
+    found, wanted = weight_shapes(init), weight_shapes(model)
     if init.network.kind != model.network.kind or found != wanted:
         raise TsslError(
             f"--init has a {init.network.kind} network with weights of {found}, and the config "
             f"describes {wanted}. Use the config that the model was trained with, or none."
         )
     for source, layer in zip(weighted(init), weighted(model), strict=True):
-        if extra := layer.load_state_dict(source.state_dict(), strict=False).unexpected_keys:
+        extra = layer.load_state_dict(source.state_dict(), strict=False).unexpected_keys
+        if extra:
             what, key = ("biases", "bias") if "bias" in extra else ("time constants", "learn_tau")
             raise TsslError(
                 f"--init has learned {what}, and the config has none. Add '{key}: true'."
@@ -229,7 +231,9 @@ def _rule_in_use(model: Model, settings: Settings) -> str:
 
 @torch.no_grad()
 def _count_outputs(model: Model, training: Split) -> int:
-    return model.network.eval()(model.encode(training.subset(slice(1)).read())).shape[2]
+    one_sample = model.encode(training.subset(slice(1)).read())
+    model.network.eval()
+    return model.network(one_sample).shape[2]
 
 
 def _check_data(config: Config, training: Split, n_classes: int) -> None:
@@ -251,7 +255,9 @@ def _initial_state(
     config: Config, model: Model, training: Split, resume_from: Path | None
 ) -> TrainingState:
     stored = config.to_dict()
-    identity = stored.pop("network") | stored | {"layers": list(stored["layers"].items())}
+    settings = stored.pop("network")
+    identity = settings | stored
+    identity["layers"] = list(stored["layers"].items())  # as a list, their order counts
     del identity["epochs"]  # a finished run may be given more
     fingerprints = (np.asarray(part).tobytes() for part in (training.labels, model.calibration))
     identity["data"] = zlib.crc32(b"".join(fingerprints))

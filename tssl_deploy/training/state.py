@@ -82,8 +82,9 @@ def _is_same(now: Any, then: Any) -> bool:
 
 
 def earlier_identity(output: Path) -> dict[str, Any]:
-    """Of the run that would be resumed, or nothing if there is none."""
-    if not (path := state_path(output)).exists():
+    """The identity of the run that would be resumed. It is empty if there is none."""
+    path = state_path(output)
+    if not path.exists():
         return {}
     content = read_torch_file(path)
     check_format(content, FORMAT, VERSION, path)

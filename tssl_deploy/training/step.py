@@ -44,8 +44,10 @@ class Update:
         decays_all: bool = True,
         uses_muon: bool = False,
     ) -> None:
-        self.parameters, self.muon = parameters, None
-        if uses_muon and (matrices := list(filter(suits_muon, parameters))):
+        self.parameters = parameters
+        self.muon: Muon | None = None
+        matrices = [p for p in parameters if uses_muon and suits_muon(p)]
+        if matrices:
             self.muon = Muon(matrices, lr, weight_decay)
             parameters = [p for p in parameters if not suits_muon(p)]
         groups: list[dict[str, Any]] = [{"params": parameters}]
@@ -61,11 +63,17 @@ class Update:
         self._n_updates = torch.zeros((), dtype=torch.int64, device=device)
 
     def set_lr(self, lr: float) -> None:
-        for group in self.optimizer.param_groups + (self.muon.param_groups if self.muon else []):
+        for group in self.optimizer.param_groups:
             group["lr"] = lr
+        if self.muon:
+            for group in self.muon.param_groups:
+                group["lr"] = lr
 
     def state_dict(self) -> dict[str, Any]:
-        return self.optimizer.state_dict() | ({"muon": self.muon.state_dict()} if self.muon else {})
+        state = self.optimizer.state_dict()
+        if self.muon:
+            state["muon"] = self.muon.state_dict()
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state)
@@ -78,7 +86,7 @@ class Update:
         self._norms = torch.where(self._is_sound, norms, self._norms)  # those that failed stay
         norm = torch.linalg.vector_norm(self._norms)
         self._is_sound = norm < math.inf
-        self._n_updates += self._is_sound
+        self._n_updates += self._is_sound  # an `if` would wait for the GPU
         self.optimizer.found_inf = (~self._is_sound).float()  # type: ignore[attr-defined]
         # Fused AdamW divides by grad_scale as it reads the gradients, which saves a pass.
         grad_scale = (norm / MAX_GRADIENT_NORM).clamp(min=1)
@@ -90,10 +98,10 @@ class Update:
             self.muon.zero_grad()
 
     def failure(self) -> Failure | None:
-        """Waits for the device."""
+        """The first gradient that was not finite, if any. Asking waits for the device."""
         if self._is_sound:
             return None
-        sizes = self._norms.nan_to_num(math.inf, math.inf).tolist()
+        sizes = self._norms.nan_to_num(nan=math.inf, posinf=math.inf).tolist()
         worst = [p for p, size in zip(self.parameters, sizes, strict=True) if size == max(sizes)]
         return Failure(int(self._n_updates), worst, bool(self._norms.isnan().any()))
 
@@ -135,18 +143,19 @@ class TrainingStep:
     ) -> Tensor:
         """Learn from a batch, and give its loss. ``weight`` multiplies the gradient."""
         loss = self.loss(inputs, labels, lengths)
-        (loss if weight == 1 else loss * weight).backward()
+        weighted = loss if weight == 1 else loss * weight
+        weighted.backward()
         self.update()
         self.network.after_update()
         return loss.detach()
 
     def loss(self, inputs: Tensor, labels: Tensor, lengths: Tensor | None = None) -> Tensor:
         settings = self.settings
-        hidden = self.network.recorded = {} if settings.spike_penalty else None
+        in_bfloat16 = settings.precision == "bfloat16"
+        layers: dict[str, Tensor] = {}
+        self.network.recorded = layers if settings.spike_penalty else None
         try:
-            with torch.autocast(
-                inputs.device.type, torch.bfloat16, settings.precision == "bfloat16"
-            ):
+            with torch.autocast(inputs.device.type, torch.bfloat16, enabled=in_bfloat16):
                 if settings.loss == "current":
                     output = self.replica(inputs, currents=True)
                 else:
@@ -154,28 +163,29 @@ class TrainingStep:
         finally:
             self.network.recorded = None
         loss = self._task_loss(output.float(), labels, lengths)
-        for spikes in list((hidden or {}).values())[:-1]:
+        hidden_layers = list(layers.values())[:-1]
+        for spikes in hidden_layers:
             # Half the squared spike count: its gradient leaves neurons that are silent alone.
             counts = losses.without_padding(spikes.float(), lengths).sum(0)
             loss = loss + settings.spike_penalty / 2 * counts.square().sum()
         return loss
 
     def _task_loss(self, output: Tensor, labels: Tensor, lengths: Tensor | None) -> Tensor:
-        s, tau_s = self.settings, self.tau_s
-        if s.loss == "squared":
+        settings, tau_s = self.settings, self.tau_s
+        logit_scale, smoothing = settings.logit_scale, settings.label_smoothing
+        if settings.loss == "squared":
             return losses.squared_loss(output, labels, lengths)
-        if s.loss == "count":
-            counts = (s.desired_count, s.undesired_count)
-            return losses.count_loss(output, labels, tau_s, *counts, lengths)
-        if s.loss == "current":
-            return losses.current_loss(output[0], labels, s.logit_scale, s.label_smoothing)
-        if s.loss == "kernel":
-            targets = losses.class_targets(
-                labels, output.shape[2], self.target_train[: len(output)]
-            )
+        if settings.loss == "count":
+            desired, undesired = settings.desired_count, settings.undesired_count
+            return losses.count_loss(output, labels, tau_s, desired, undesired, lengths)
+        if settings.loss == "current":
+            return losses.current_loss(output[0], labels, logit_scale, smoothing)
+        if settings.loss == "kernel":
+            n_steps, _, n_classes = output.shape
+            targets = losses.class_targets(labels, n_classes, self.target_train[:n_steps])
             return losses.kernel_loss(output, targets, tau_s, lengths)
         is_by_step = labels.ndim == 2 and not labels.is_floating_point()
         if self.reads_voltage or is_by_step:
-            logits = s.logit_scale * (output if self.reads_voltage else psc(output, tau_s))
-            return losses.cross_entropy_loss(logits, labels, lengths, s.label_smoothing)
-        return losses.softmax_loss(output, labels, tau_s, s.logit_scale, s.label_smoothing, lengths)
+            scores = output if self.reads_voltage else psc(output, tau_s)
+            return losses.cross_entropy_loss(logit_scale * scores, labels, lengths, smoothing)
+        return losses.softmax_loss(output, labels, tau_s, logit_scale, smoothing, lengths)

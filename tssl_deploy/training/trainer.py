@@ -97,13 +97,15 @@ class Trainer:
         total = torch.zeros((), device=model.device)
         steps = range(self.steps_per_epoch)
         for index in track(steps, f"Epoch {epoch}") if world.is_leader else steps:
-            whole = order[index * settings.batch_size :][: settings.batch_size]
+            whole = order[index * settings.batch_size : (index + 1) * settings.batch_size]
             share = whole[world.rank :: world.size]
-            batch = self.batches.of(self.training.subset(share if len(share) else whole[:1]), rng)
             self.step.update.set_lr(self._lr((epoch - 1) * self.steps_per_epoch + index))
-            # Replicas average their gradients, and the losses are sums. An idle one adds nothing.
-            is_busy = len(share) > 0
-            total += is_busy * self.step(*batch, weight=is_busy * world.size)
+            if len(share):  # replicas average their gradients, and the losses are sums
+                batch = self.batches.of(self.training.subset(share), rng)
+                total += self.step(*batch, weight=world.size)
+            else:  # an idle replica must still take the step, and adds nothing
+                batch = self.batches.of(self.training.subset(whole[:1]), rng)
+                self.step(*batch, weight=0)
             if model.device.type == "cpu" or index == steps[-1]:  # asking would stall a GPU
                 self._check_gradients(epoch)
         loss = world.total(total) / len(order)
@@ -149,10 +151,10 @@ class Trainer:
     def _columns(self, part: str, split: Split) -> dict[str, float | None]:
         """The metrics that suit the task. Each process answers its share of the samples."""
         shares = np.array_split(np.arange(len(split)), self.world.size)
-        share, metrics = split.subset(shares[self.world.rank]), Metrics()
-        answers = self.world.gathered([evaluate(self.model, share).predictions] if share else [])
-        if answers:
-            metrics = Metrics.of(np.concatenate(answers), split.labels)
+        share = split.subset(shares[self.world.rank])
+        own_answers = [evaluate(self.model, share).predictions] if len(share) else []
+        answers = self.world.gathered(own_answers)
+        metrics = Metrics.of(np.concatenate(answers), split.labels) if answers else Metrics()
         readout, names = self.model.interface.readout, ["accuracy"]
         if readout.is_regression:
             names += ["rmse", "r2"]
@@ -176,7 +178,11 @@ class Trainer:
             score = f", {part} {metrics.figures}" if metrics else ""
             logger.info(
                 "Epoch %d of %d: loss %.4f%s, %.1f s",
-                *(row["epoch"], self.settings.epochs, row["loss"], score, row["seconds"]),
+                row["epoch"],
+                self.settings.epochs,
+                row["loss"],
+                score,
+                row["seconds"],
             )
 
     def _restore(self, snapshot: dict[str, Any]) -> None:
@@ -188,7 +194,10 @@ class Trainer:
 
 
 def _steadier(network: Network, old: Scheme | None, new: Scheme) -> Scheme:
-    """The layers that hear the input share its scale, and so change together."""
+    """The new scheme, with the old scale for each layer that has not drifted by ``SCALE_DRIFT``.
+
+    The layers that hear the input share its scale, and so change together.
+    """
     if old is None:
         return new
 
@@ -201,6 +210,9 @@ def _steadier(network: Network, old: Scheme | None, new: Scheme) -> Scheme:
     first_layers = {projection.target for projection in network.out_of(INPUT)}
     input_scale = old.input_scale
     if drifted & first_layers:
-        drifted, input_scale = drifted | first_layers, new.input_scale
-    scales = {name: (new if name in drifted else old).scales[name] for name in new.scales}
+        drifted |= first_layers
+        input_scale = new.input_scale
+    scales = {
+        name: scale if name in drifted else old.scales[name] for name, scale in new.scales.items()
+    }
     return replace(new, scales=scales, input_scale=input_scale)
