@@ -45,7 +45,8 @@ def from_network(
         task: With ``regression``, the voltages of a ``LeakyReadout`` are the answers.
         by_step: The network answers at each step, and not once for each sample.
     """
-    array, source = _calibration(samples), DataSource(canonical_name(dataset))
+    array = _calibration(samples)
+    source = DataSource(canonical_name(dataset))
     if not isinstance(network, SpikingNetwork):
         network = _as_network(network, array.shape, n_steps)
     shape, n_steps = network.input_shape, network.n_steps
@@ -58,7 +59,8 @@ def from_network(
     means, stds = (
         tuple(as_array(x, "A moment").astype(float).ravel().tolist()) for x in (mean, std)
     )
-    if {len(means), len(stds)} - {1, shape[0]} or min(stds) <= 0:
+    counts = (1, shape[0])
+    if len(means) not in counts or len(stds) not in counts or min(stds) <= 0:
         raise TsslError(
             f"mean and std need one value, or one for each of the {shape[0]} channels, and std "
             "must be above 0."
@@ -100,7 +102,7 @@ def _calibration(samples: Any) -> np.ndarray:
     return array if array.dtype == np.uint8 else array.astype(np.float32)
 
 
-def _as_network(module: nn.Module, stored: Shape, n_steps: int | None) -> SpikingNetwork:
+def _as_network(module: nn.Module, samples_shape: Shape, n_steps: int | None) -> SpikingNetwork:
     """The layers themselves are shared, and the samples tell the input's shape."""
     if not isinstance(module, nn.Sequential | SpikingLayer):
         raise TsslError(
@@ -110,12 +112,12 @@ def _as_network(module: nn.Module, stored: Shape, n_steps: int | None) -> Spikin
     children = module.named_children() if isinstance(module, nn.Sequential) else [("0", module)]
     layers = {name: layer for name, layer in children if not isinstance(layer, nn.Flatten)}
     spiking = [layer for layer in layers.values() if isinstance(layer, SpikingLayer)]
-    rank = 3
-    if spiking and spiking[0].weight.ndim == 2 and stored[-1:] == spiking[0].weight.shape[1:]:
-        rank = 1
-    if len(stored) == rank + 2:
-        n_steps = stored[1]
+    starts_dense = bool(spiking) and spiking[0].weight.ndim == 2
+    is_flat = starts_dense and samples_shape[-1:] == spiking[0].weight.shape[1:]
+    input_axes = 1 if is_flat else 3
+    if len(samples_shape) == input_axes + 2:  # (n, steps, *input_shape)
+        n_steps = samples_shape[1]
     n_steps = n_steps or next((layer.n_steps for layer in spiking if layer.n_steps), None)
     if n_steps is None:
         raise TsslError("The samples are still, and nothing says for how long. Pass n_steps.")
-    return SpikingNetwork(layers, stored[-rank:], n_steps)
+    return SpikingNetwork(layers, samples_shape[-input_axes:], n_steps)

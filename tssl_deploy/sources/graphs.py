@@ -101,7 +101,8 @@ def _our_graph(graph: nir.NIRGraph, options: GraphOptions) -> Model:
 
 
 def _stored_source(graph: nir.NIRGraph, options: GraphOptions) -> DataSource:
-    if "source" not in (record := graph_record(graph)):
+    record = graph_record(graph)
+    if "source" not in record:
         return _source(options)
     with damaged_metadata():
         source = DataSource(**record["source"])
@@ -252,7 +253,7 @@ def foreign_model(network: Network, options: GraphOptions, dt_seconds: float | N
 
 
 def _read_inputs(path: Path, shape: Shape, n_steps: int | None, source: DataSource) -> Split:
-    """Rows of 0 and 1 could be still samples too, but those would have come with ``--steps``."""
+    """Without ``--steps``, rows of 0 and 1 are read as rasters and not as still samples."""
     if n_steps is None:
         with suppress(TsslError):
             rasters = read_input(path, "raster", shape, None, pixels=False, source=source)
@@ -286,5 +287,6 @@ def _random_spikes(shape: Shape, n_steps: int) -> Split:
 
 def random_rasters(shape: Shape, n_steps: int, count: int) -> np.ndarray:
     """Stand-ins for samples: seeded binary spikes, at rates from 1 % to 50 %."""
-    rng, rates = np.random.default_rng(0), np.geomspace(0.01, 0.5, count)
+    rng = np.random.default_rng(0)
+    rates = np.geomspace(0.01, 0.5, count)
     return np.array([rng.random((n_steps, *shape), np.float32) < rate for rate in rates], np.uint8)

@@ -41,12 +41,14 @@ class Recording:
         for key, array in arrays.items():
             if array.dtype.kind not in "biuf" or not array.size or not np.isfinite(array).all():
                 raise self.refusal(f"'{key}' is empty, or holds more than finite numbers.")
-            if key != "inputs" and array.ndim < 3:
+            if key == "inputs":  # its shape is checked against a network's, in split()
+                continue
+            if array.ndim < 3:
                 raise self.refusal(
                     f"'{key}' has shape {array.shape}. Stack it as (steps, samples, neurons), "
                     "and do not sum it over time."
                 )
-            if key != "inputs" and (len(array) != self.n_steps or array.shape[1] > len(self)):
+            if len(array) != self.n_steps or array.shape[1] > len(self):
                 raise self.refusal(
                     f"'{key}' has shape {array.shape}, and 'output' has {self.output.shape}. "
                     "Give both as (steps, samples, ...)."

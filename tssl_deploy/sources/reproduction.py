@@ -49,7 +49,8 @@ class Agreement:
     def add(self, output: np.ndarray) -> None:
         """Compare the next batch, as far as it was recorded."""
         theirs = self.recorded[:, self.samples : self.samples + output.shape[1]]
-        if not (count := theirs.shape[1]):
+        count = theirs.shape[1]
+        if count == 0:
             return
         theirs = theirs.reshape(len(theirs), count, -1).astype(np.float32)
         ours = output[:, :count].reshape(theirs.shape)
@@ -125,9 +126,11 @@ def reproduce(model: Model, recording: Recording, count: int | None = None) -> R
         for candidates in choices:
             for agreement in candidates:
                 agreement.add(outputs[agreement.layer])
-    return Reproduction(
-        tuple(next((x for x in candidates if x.holds), candidates[0]) for candidates in choices)
-    )
+    layers = []
+    for candidates in choices:
+        holding = [agreement for agreement in candidates if agreement.holds]
+        layers.append(holding[0] if holding else candidates[0])
+    return Reproduction(tuple(layers))
 
 
 def _candidates(network: Network, recording: Recording) -> list[list[Agreement]]:

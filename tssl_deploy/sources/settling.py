@@ -40,8 +40,9 @@ def settle(
     if not search.trials:
         raise search.refusals[0]
     order = [each.name for each in build(search.best.dialect).network.outline().populations]
-    for name in (name for name in order if name in search.best.dialect.choices):
-        if search.try_all(search.best.dialect.variations([name])):
+    for name in order:
+        best = search.best.dialect
+        if name in best.choices and search.try_all(best.variations([name])):
             break
     best = search.best.dialect
     return Trial(best, reproduce(build(best), recording))
@@ -53,7 +54,8 @@ def open_choices(
     """Single changes that make another network, and that the recording cannot rule out."""
     network, found = dialect.network(), []
     for other in dialect.variations(list(dialect.choices)):
-        if len(changes := dialect.changes_to(other)) > 1:
+        changes = dialect.changes_to(other)
+        if len(changes) > 1:
             continue
         search = _Search(recording, build)
         is_exact = search.try_all([other]) and search.best.result.is_exact
@@ -70,7 +72,7 @@ class _Search:
 
     @property
     def best(self) -> Trial:
-        """The earliest of equals, which is the nearest to the defaults."""
+        """The closest trial. Of equals it is the earliest, which is the nearest to the defaults."""
         return max(self.trials, key=lambda trial: (trial.result.holds, trial.result.score))
 
     def try_all(self, dialects: Iterable[Dialect]) -> bool:

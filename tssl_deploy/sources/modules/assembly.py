@@ -22,8 +22,12 @@ def assemble(output: Layer, order: list[Layer], sample_shape: Shape) -> Network:
     shapes: dict[Layer | None, Shape] = {INPUT: _image(INPUT, layers) or sample_shape}
     shapes |= {layer: _shape(layer, layers) for layer in layers}
     while True:  # one dense projection makes a layer flat, and so all others into and out of it
-        into = {x: [_synapses(x, path, shapes) for path in x.drive.paths] for x in layers}
-        misfits = [x for x in layers if any(y.output_shape != shapes[x] for y in into[x])]
+        into: dict[Layer, list[Synapses]] = {}
+        misfits = []
+        for layer in layers:
+            into[layer] = [_synapses(layer, path, shapes) for path in layer.drive.paths]
+            if any(synapses.output_shape != shapes[layer] for synapses in into[layer]):
+                misfits.append(layer)
         if not misfits:
             break
         shapes |= {layer: (math.prod(layer.shape),) for layer in misfits}
@@ -77,7 +81,8 @@ def _names(layers: list[Layer]) -> dict[Layer | None, str]:
 
 def _image(source: Layer | None, layers: list[Layer]) -> Shape | None:
     """The source as the first convolution or pooling sees it. The module may have reshaped it."""
-    for path in (path for layer in layers for path in layer.drive.paths if path.source is source):
+    outgoing = [path for layer in layers for path in layer.drive.paths if path.source is source]
+    for path in outgoing:
         stage = next((stage for stage in path.stages if not isinstance(stage, Gain)), None)
         stage = stage.synapses() if isinstance(stage, Selection) else stage
         synapses = stage.synapses if isinstance(stage, Pool) else stage

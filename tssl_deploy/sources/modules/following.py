@@ -71,7 +71,8 @@ class Follower(TorchFunctionMode):
         name = written.strip("_")
         if name in ("setitem", "copy"):
             result = func(*args, **kwargs)
-            self._assign(args[0], args[1] if name == "setitem" else ..., args[-1])
+            index = args[1] if name == "setitem" else ...
+            self._assign(args[0], index, args[-1])
             return result
         operands = args
         if name in _RULES and written == f"{name}_":  # the rule needs what it overwrites
@@ -102,7 +103,9 @@ class Follower(TorchFunctionMode):
             raise self._obstacle(name, tensors_in([args, kwargs]))
 
     def _move(self, func: Callable, args: Any, kwargs: Any, result: Any) -> None:
-        frames, (moved, *rest) = self.frames, args
+        """Repeat on the addresses a function that only moves values."""
+        frames = self.frames
+        moved, *rest = args
         if func is Tensor.__getitem__ and any(index in frames for index in tensors_in(rest)):
             raise unsupported("an index that depends on the input")
         for obstacle in map(frames.obstacle, tensors_in(moved)):
@@ -126,10 +129,11 @@ class Follower(TorchFunctionMode):
             frames.addresses(target)[index] = frames.addresses(value) if value in frames else 0
 
     def _obstacle(self, name: str, operands: list[Tensor]) -> Obstacle:
-        """The one that an operand has already met, or else this function."""
+        """The obstacle that an operand has already met, or else a new one for this function."""
         followed = [tensor for tensor in operands if tensor in self.frames]
-        if earlier := next(filter(None, map(self.frames.obstacle, followed)), None):
-            return earlier
+        for tensor in followed:
+            if earlier := self.frames.obstacle(tensor):
+                return earlier
         obstacle = unsupported(f"`{name}`")
         if name in _DECODERS and len(followed) == 1:
             obstacle.undecoded = followed[0]
@@ -143,6 +147,7 @@ def _written_name(func: Any) -> str:
 
 
 def _takes(rule: Callable, *args: Any, **kwargs: Any) -> bool:
+    """Whether the rule can be called with these arguments."""
     try:
         inspect.signature(rule).bind(*args, **kwargs)
     except TypeError:

@@ -63,11 +63,13 @@ def from_module(
         if value is not None and not (isinstance(value, int | np.integer) and value > 0):
             raise TsslError(f"{name} is {value!r}. Give a whole number above 0.")
     check_limit("n_steps", n_steps or 0, MAX_STEPS, "Use fewer.")
-    raw, batch_size = _read_samples(samples), batch_size or framework.batch_size(module)
+    raw = _read_samples(samples)
+    batch_size = batch_size or framework.batch_size(module)
     ways = feedings(raw.shape[1:], n_steps, *_moments(mean, std))
     traced = trace(module, framework, raw, batch_size or _TRACED_BATCH, ways)
     output = Output(traced)
-    output.check(traced.record(traced.samples)[0])
+    activity, _ = traced.record(traced.samples)
+    output.check(activity)
     sites = traced.sites.values()
     order = [layer for site in sites for layer in (site.layer, site.integrator) if layer]
     network = assemble(output.layer, order, traced.feeding.encoder.shape)
@@ -128,10 +130,12 @@ def _read_samples(samples: ArrayLike | Tensor) -> np.ndarray:
             f"The samples, a {type(samples).__name__}, are no batch of numbers. Give one array or "
             "tensor of (n, ...) or (n, steps, ...), without the labels."
         )
-    array = array[np.sort(np.random.default_rng(0).permutation(len(array))[:MAX_SAMPLES])]
+    chosen = np.random.default_rng(0).permutation(len(array))[:MAX_SAMPLES]
+    array = array[np.sort(chosen)]
     if not np.isfinite(array).all():
         raise TsslError("The samples hold NaN or infinity. Leave those out.")
-    return array if array.dtype == np.uint8 and array.max() > 1 else array.astype(np.float32)
+    is_picture = array.dtype == np.uint8 and array.max() > 1
+    return array if is_picture else array.astype(np.float32)
 
 
 def _moments(mean: ArrayLike, std: ArrayLike) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -146,7 +150,9 @@ def _moments(mean: ArrayLike, std: ArrayLike) -> tuple[tuple[float, ...], tuple[
 def _record(
     traced: Trace, output: Output, samples: np.ndarray, batch_size: int | None
 ) -> Recording:
-    used, size = output.layer.output.layers(), batch_size or _RECORDED_BATCH
+    """Run the module on all samples, and keep its output and its first samples' hidden layers."""
+    size = batch_size or _RECORDED_BATCH
+    used = output.layer.output.layers()
     layers = [site.layer for site in traced.sites.values() if site.layer in used]
     hidden, outputs, other_answers = [], [], 0
     for start in range(0, len(samples), size):

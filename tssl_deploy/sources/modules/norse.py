@@ -28,7 +28,8 @@ def _leaky(layout: Layout, module: Any) -> Cell:
     rate, rest = module.dt * numbers(p.tau_mem_inv), numbers(p.v_leak)
     current_keep = 1 - module.dt * numbers(p.tau_syn_inv) if hasattr(p, "tau_syn_inv") else 0.0
     if hasattr(p, "v_th"):
-        subtracts = getattr(getattr(p, "reset_method", None), "__name__", "") == "reset_subtract"
+        reset_method = getattr(p, "reset_method", None)
+        subtracts = getattr(reset_method, "__name__", "") == "reset_subtract"
         neurons = Neurons(
             current_keep,
             1 - rate,
@@ -59,7 +60,8 @@ def _integrating(layout: Layout, module: Any) -> Cell:
 
 def _encoder(module: Any) -> Cell:
     """A box neuron for each value of a still sample. It starts at 0."""
-    p, rate = module.p, module.dt * numbers(module.p.tau_mem_inv)
+    p = module.p
+    rate = module.dt * numbers(p.tau_mem_inv)
     neurons = Neurons(0, 1 - rate, numbers(p.v_th), reset_to=numbers(p.v_reset))
     neurons = replace(neurons, bias=rate * numbers(p.v_leak))
     return Cell(neurons, rate, Layout.TIME_FIRST, holds_input=True, dt_seconds=module.dt)

@@ -37,7 +37,7 @@ def gain_stages(frames: Frames, factors: np.ndarray) -> list[Stage]:
 
 
 def node_stage(node: nir.NIRNode, shape: Shape) -> Pool | Synapses:
-    """Groups, dilation and padding mean the same in NIR as in PyTorch."""
+    """A convolution or pooling as a stage, by way of NIR, whose settings mean what PyTorch's do."""
     [(_, [stage])] = LinearPath([Node(type(node).__name__, node)], shape, 0, None).terms
     assert not isinstance(stage, Gain)
     return stage
@@ -86,7 +86,8 @@ def convolution(
     dilation: Size = 1,
     groups: int = 1,
 ) -> list[Frame]:
-    kernel, settings = _constant(frames, weight), (stride, padding, dilation, groups)
+    kernel = _constant(frames, weight)
+    settings = (stride, padding, dilation, groups)
     kind = nir.Conv2d if kernel.ndim == 4 else nir.Conv1d
     shape = tuple(input.shape[1 - kernel.ndim :])
     synapses = frames.shared(
@@ -103,9 +104,8 @@ def pad(
 ) -> list[Frame]:
     if mode != "constant" or value or len(pad) != 4 or pad[::2] != pad[1::2] or min(pad) < 0:
         raise unsupported("padding other than as many zeros on both sides of an image")
-    return convolution(
-        frames, input, torch.eye(input.shape[-3])[..., None, None], padding=(pad[2], pad[0])
-    )
+    identity = torch.eye(input.shape[-3])[..., None, None]
+    return convolution(frames, input, identity, padding=(pad[2], pad[0]))
 
 
 def batch_norm(
@@ -190,11 +190,12 @@ def _pairs(frames: Frames, *operands: Any) -> list[tuple[Frame, Frame]]:
     """The frames of two operands, broadcast against each other."""
     tensors = [torch.as_tensor(operand) for operand in operands]
     whole = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
-    first, second = wide = [tensor.expand(whole) for tensor in tensors]
+    wide = [tensor.expand(whole) for tensor in tensors]
     for tensor, expanded in zip(tensors, wide, strict=True):
         if tensor in frames:
             frames.set_addresses(expanded, frames.addresses(tensor).expand(whole))
     shape = max((frames.frame_shape(tensor) for tensor in wide if tensor in frames), key=len)
+    first, second = wide
     return list(zip(frames.read(first, shape), frames.read(second, shape), strict=True))
 
 

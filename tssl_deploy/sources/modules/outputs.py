@@ -64,10 +64,12 @@ class Output:
         self._is_one_answer = len(rivals) == 1 and not trace.feeding.is_stepwise
         returned = self._chosen.last.signal
         summand = _summand(returned, trace.n_steps)
-        self._is_total, self._signal = summand is not None, summand or returned
+        self._is_total = summand is not None
+        self._signal = summand or returned
         self.layer = _plain_layer(self._signal) or _readout(self._signal)
         names = {layer.name for layer in self._signal.layers()}
-        if unused := [site.place for site in trace.sites.values() if site.layer.name not in names]:
+        unused = [site.place for site in trace.sites.values() if site.layer.name not in names]
+        if unused:
             logger.warning(
                 "%s: nothing leads to the output from here. Left out.", ", ".join(unused)
             )
@@ -79,12 +81,14 @@ class Output:
     def check(self, activity: Activity) -> None:
         """Hold what follows the last neurons to the values that the traced batch returned."""
         by_step = self._signal.values(_with_unrecorded(activity, self._signal))
-        total, theirs = by_step.sum(axis=0), self._chosen.values
-        ours = [
-            (total if self._is_total else by_step[frame.step or 0])[frame.sample or 0]
-            for frame in self._chosen.frames
-        ]
-        if (error := np.abs(ours - theirs).max()) > TOLERANCE * np.abs(theirs).max():
+        frames, theirs = self._chosen.frames, self._chosen.values
+        if self._is_total:
+            total = by_step.sum(axis=0)
+            ours = [total[frame.sample or 0] for frame in frames]
+        else:
+            ours = [by_step[frame.step or 0, frame.sample or 0] for frame in frames]
+        error = np.abs(ours - theirs).max()
+        if error > TOLERANCE * np.abs(theirs).max():
             raise TsslError(
                 f"What the module returns differs by {error:g} from what we compute from its "
                 "neurons' outputs. Treat all steps alike behind the last neurons, and take noise "
@@ -145,22 +149,24 @@ def _summand(signal: Signal, n_steps: int) -> Signal | None:
         delays.setdefault(replace(path, delay_steps=0), []).append(path.delay_steps)
     paths = []
     for path, found in delays.items():
-        if len(found) < 2 or sorted(found) != list(range(min(found), max(*found, n_steps - 1) + 1)):
+        shortest, longest = min(found), max(*found, n_steps - 1)
+        has_each_delay_once = sorted(found) == list(range(shortest, longest + 1))
+        if len(found) < 2 or not has_each_delay_once:
             return None
-        paths.append(replace(path, delay_steps=min(found)))
+        paths.append(replace(path, delay_steps=shortest))
     return Signal(tuple(paths), signal.bias / n_steps)
 
 
 def _plain_layer(signal: Signal) -> Layer | None:
     """The layer whose output the signal is, but for a factor that changes no answer."""
     path, *others = signal.paths
+    if others or path.delay_steps or signal.bias.any():
+        return None
     is_scaled = all(
         isinstance(stage, Gain) and stage.factors.min() == stage.factors.max() > 0
         for stage in path.stages
     )
-    return (
-        path.source if is_scaled and not (others or path.delay_steps or signal.bias.any()) else None
-    )
+    return path.source if is_scaled else None
 
 
 def _readout(signal: Signal) -> Layer:

@@ -35,7 +35,8 @@ class _Windows:
     def __init__(
         self, frames: Frames, shape: Shape, size: Size, stride: Size | None, padding: Size = 0
     ) -> None:
-        self.frames, self.shape, axes = frames, tuple(shape), len(shape) - 1
+        self.frames, self.shape = frames, tuple(shape)
+        axes = len(shape) - 1
         image = (shape[0], *_pair(shape[1:], axes, 1))
         window = _pair(size, axes, 1)
         settings = (window, _pair(stride or size, axes, 1), _pair(padding, axes, 0))
@@ -45,9 +46,8 @@ class _Windows:
         )
         self.stage = stage
         self.area = math.prod(window)
-        self.output_shape: Shape = (
-            stage.synapses if isinstance(stage, Pool) else stage
-        ).output_shape
+        synapses = stage.synapses if isinstance(stage, Pool) else stage
+        self.output_shape: Shape = synapses.output_shape
 
     def sums(self, input: Tensor, divisor: float = 1) -> list[Frame]:
         gain = gain_stages(self.frames, np.full(math.prod(self.output_shape), 1 / divisor))
@@ -68,15 +68,15 @@ class _Windows:
         if not signal.paths:
             return signal.then(self.stage)
         [path] = signal.paths
-        prompt = replace(path, delay_steps=0)
+        undelayed = replace(path, delay_steps=0)
 
         def layer() -> Layer:
             name = "input" if path.source is None else path.source.name
             made = Layer(f"{name}_pool", self.output_shape, ANY_SPIKE)
-            made.drive = Signal((prompt,), signal.bias).then(self.stage)
+            made.drive = Signal((undelayed,), signal.bias).then(self.stage)
             return made
 
-        pooled = self.frames.shared((prompt, self.stage), layer)
+        pooled = self.frames.shared((undelayed, self.stage), layer)
         return pooled.output.delayed(path.delay_steps)
 
 
@@ -99,7 +99,8 @@ def avg_pool(
 
 def adaptive_avg_pool(axes: int, frames: Frames, input: Tensor, output_size: Any) -> list[Frame]:
     sizes = np.array(input.shape[-axes:])
-    wanted = [a or b for a, b in zip(np.broadcast_to(output_size, axes), sizes, strict=True)]
+    given = np.broadcast_to(output_size, axes)  # None keeps an axis as it is
+    wanted = [asked or size for asked, size in zip(given, sizes, strict=True)]
     if (sizes % wanted).any():
         raise unsupported(f"adaptive pooling from {sizes.tolist()} with windows of unequal size")
     return avg_pool(axes, frames, input, (sizes // wanted).tolist())
@@ -141,9 +142,12 @@ def reduce(
 ) -> list[Frame]:
     """A sum or mean over the last axes of each frame, or over the axis of time."""
     axes = sorted(np.atleast_1d(dim) % input.ndim)
-    shape, count = frames.frame_shape(input), math.prod(input.shape[axis] for axis in axes)
-    divisor, first_inner = count if average else 1, input.ndim - len(shape)
-    if first_inner <= axes[0] == input.ndim - len(axes) and len(axes) <= 2:
+    shape = frames.frame_shape(input)
+    count = math.prod(input.shape[axis] for axis in axes)
+    divisor = count if average else 1
+    first_inner = input.ndim - len(shape)  # the first axis that lies within a frame
+    are_last_axes = axes[0] == input.ndim - len(axes)
+    if are_last_axes and axes[0] >= first_inner and len(axes) <= 2:
         window = input.shape[axes[0] :]
         rows = math.prod(shape) // count
         return _Windows(frames, (rows, *window), window, None).sums(input, divisor)
@@ -160,6 +164,7 @@ def reduce(
 
 
 def _pair(values: Size, axes: int, neutral: int) -> Pair:
+    """A setting for rows and columns. With one axis, that of the rows is ``neutral``."""
     sizes = [neutral, *np.broadcast_to(values, axes).tolist()]
     return (sizes[-2], sizes[-1])
 

@@ -58,10 +58,12 @@ class Feeding:
         return np.broadcast_to(inputs, (self.n_steps or 1, *inputs.shape[1:]))
 
     def calls(self, module: nn.Module, samples: np.ndarray) -> list[Tensor]:
+        """The input of each call to the module."""
         inputs = torch.tensor(self.time_first(samples), **tensor_kind(module))
-        parts = (self.layout or Layout.ONE_STEP).from_time_first(
-            inputs if self.layout else inputs[:1]
-        )
+        if self.layout is None:
+            parts = Layout.ONE_STEP.from_time_first(inputs[:1])
+        else:
+            parts = self.layout.from_time_first(inputs)
         return [part.clone() for part in parts]
 
 
@@ -109,7 +111,8 @@ def feedings(
 ) -> list[Feeding]:
     """What samples of this shape can be, the likeliest first."""
     still = Encoder("image", shape, mean, std)
-    raster, length = Encoder("raster", shape[1:]).normalizing(mean, std), shape[0]
+    raster = Encoder("raster", shape[1:]).normalizing(mean, std)
+    length = shape[0]
     can_be_sequences = len(shape) > 1 and (length == n_steps if n_steps else length > 1)
     sequences = [Feeding(raster, layout, length) for layout in Layout] if can_be_sequences else []
     if n_steps is None:
@@ -201,8 +204,8 @@ def _trace(
 
 def _call(module: nn.Module, calls: list[Tensor]) -> Any:
     """Gives the last result. State that a module takes and returns is handed from call to call."""
-    slots = list(inspect.signature(module.forward).parameters.values())[1:]
-    slots = [each for each in slots if each.kind is each.POSITIONAL_OR_KEYWORD]
+    after_input = list(inspect.signature(module.forward).parameters.values())[1:]
+    slots = [each for each in after_input if each.kind is each.POSITIONAL_OR_KEYWORD]
     state: list[Any] = [None for each in slots if each.default is each.empty]
     for tensor in calls:
         returned = module(tensor, *state)
@@ -241,6 +244,7 @@ def _copied(value: Any) -> Any:
     if not isinstance(value, dict | list):
         return value
     duplicate = copy(value)
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    for key, item in items:
         duplicate[key] = _copied(item)
     return duplicate

@@ -29,10 +29,12 @@ class Selection:
     def synapses(self) -> Synapses:
         """A convolution where whole channels are chosen, and otherwise a dense matrix."""
         sources = self.sources
-        if sources.ndim == 3 and self.n_inputs % (pixels := sources[0].size) == 0:
+        if sources.ndim == 3 and self.n_inputs % sources[0].size == 0:
+            pixels = sources[0].size
             by_channel = sources.reshape(len(sources), pixels)
             chosen = by_channel[:, :1] // pixels
-            if (by_channel == np.where(chosen < 0, -1, chosen * pixels + np.arange(pixels))).all():
+            whole_channels = np.where(chosen < 0, -1, chosen * pixels + np.arange(pixels))
+            if (by_channel == whole_channels).all():
                 channels = self.n_inputs // pixels
                 kernel = (chosen == np.arange(channels))[:, :, None, None]
                 return Synapses(kernel.astype(np.float32), (channels, *sources.shape[1:]))
@@ -137,7 +139,7 @@ class Signal:
         return list(found)
 
     def values(self, activity: Activity) -> np.ndarray:
-        """At every step, as ``(steps, batch, size)``."""
+        """The signal at every step of a recorded run, as ``(steps, batch, size)``."""
         n_steps, batch = activity[None].shape[:2]
         total = np.tile(self.bias, (n_steps, batch, 1))
         for path in self.paths:

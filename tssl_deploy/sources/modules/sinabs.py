@@ -93,11 +93,13 @@ def _reset(module: Any) -> None:
 
 
 def _batch_size(module: nn.Module) -> int | None:
-    """Layers that take time folded into the batch know the one's size or the other's."""
-    folding = (each for each in module.modules() if FRAMEWORK.classes(each))
-    return next(
-        (size for each in folding if (size := getattr(each, "batch_size", 0) or 0) > 0), None
-    )
+    """The batch size that a layer was built for, to unfold time from the batch, if any was."""
+    for submodule in module.modules():
+        if FRAMEWORK.classes(submodule):
+            size = getattr(submodule, "batch_size", None)
+            if size is not None and size > 0:
+                return size
+    return None
 
 
 _BATCH_FIRST = ("IAF", "LIF", "IAFRecurrent", "LIFRecurrent", "ExpLeak")

@@ -60,7 +60,8 @@ def _cell(
         raise TsslError("no chip lets only a layer's strongest neuron fire. Set inhibition=False.")
     if module.state_quant:
         raise TsslError("a chip rounds its state in its own way. Set state_quant=False.")
-    threshold, is_late = numbers(module.threshold), always_late or module.reset_delay
+    threshold = numbers(module.threshold)
+    is_late = always_late or module.reset_delay
     recurrent = getattr(module, "recurrent", None)
 
     def cell(**reset: Any) -> Cell:
@@ -72,7 +73,7 @@ def _cell(
     if module.reset_mechanism == "none":
         return replace(cell(reset_by=0), voltage=lambda: module.mem)
     if module.reset_mechanism == "zero":
-        return cell(refractory_steps=int(rests and is_late))
+        return cell(refractory_steps=1 if rests and is_late else 0)
     if not is_late:
         return replace(cell(reset_by=threshold), caveat=_SECOND_SPIKE)
     # What is taken off a step late and undecayed is that much more when taken off at once.

@@ -136,7 +136,8 @@ class Tracer(Follower):
         steps = range(len(site.arriving), len(site.arriving) + shape[0])
         found = self._read(site, ordered)
         for index, step in enumerate(steps):
-            site.arriving.append(_one_signal(site, found[index * batch :][:batch], step))
+            at_step = found[index * batch : (index + 1) * batch]
+            site.arriving.append(_one_signal(site, at_step, step))
         state = Obstacle(
             "it hands on its voltage or current, and only spikes leave a chip's neuron. Use its "
             "spikes, or end in neurons that never reset.",
@@ -171,12 +172,12 @@ class Tracer(Follower):
         biases = _biases_by_delay(site)
         signals = [site.arriving[-1]]
         if site.cell.feedback:
-            signals.append(feedback := self._feedback(site))
+            feedback = self._feedback(site)
+            signals.append(feedback)
             delay = 0 if site.cell.feedback_from_start else 1
             biases[delay] = biases.get(delay, 0) + feedback.bias
-        drive = self._scaled(
-            site, replace(Signal.total(signals), bias=biases.pop(0)), site.cell.gain
-        )
+        total = replace(Signal.total(signals), bias=biases.pop(0))
+        drive = self._scaled(site, total, site.cell.gain)
         for each in filter(None, (layer, site.integrator)):
             each.drive = drive
             each.late_biases = {delay: bias * gain for delay, bias in biases.items() if bias.any()}
@@ -218,14 +219,15 @@ def _one_signal(site: Site, frames: list[Frame], step: int) -> Signal:
 
 
 def _biases_by_delay(site: Site) -> dict[int, np.ndarray]:
-    """Checks that the layer is wired alike at all steps. A bias may arrive with a delayed path."""
+    """The bias that sets in at each delay. Refuses a layer that is not wired alike at all steps."""
     paths = site.arriving[-1].paths
     if not paths:
         raise Misfit(
             f"{site.place} gets nothing that we can follow from the input. Keep the values in "
             "tensors, and call each submodule as module(x)."
         )
-    delays, biases = {path.delay_steps for path in paths}, {0: site.arriving[0].bias}
+    delays = {path.delay_steps for path in paths}
+    biases = {0: site.arriving[0].bias}
     for step, signal in enumerate(site.arriving):
         before = site.arriving[max(step - 1, 0)].bias
         is_steady = _is_close(signal.bias, before)
