@@ -1,6 +1,7 @@
 import nir
 import numpy as np
 import pytest
+import torch
 
 import tssl_deploy as td
 from tests.support.helpers import refusal, same_weights, tssl, write_task
@@ -79,3 +80,16 @@ def test_no_samples_are_a_clear_error():
 def test_weight_bits_out_of_range_are_refused(bits):
     with pytest.raises(td.TsslError, match=f"2 to 8 bits, not {bits}"):
         image_model().quantize(bits)
+
+
+def test_a_layer_that_a_sequential_holds_twice_runs_twice():
+    torch.manual_seed(0)
+    tied = td.SpikingLinear(8, 8, weight_scale=4)
+    network = torch.nn.Sequential(tied, tied, td.SpikingLinear(8, 3, weight_scale=4))
+    samples = (torch.rand(6, 10, 8) < 0.5).float()
+    expected = network(samples.transpose(0, 1)).detach().numpy()
+    assert expected.any()
+    model = td.from_network(network, samples)
+    model.quantize().save("tied.pt")
+    for each in (model, td.load_model("tied.pt")):
+        np.testing.assert_array_equal(each.spikes(samples)["2"], expected)

@@ -109,8 +109,13 @@ def _as_network(module: nn.Module, samples_shape: Shape, n_steps: int | None) ->
             f"The network is of the type {type(module).__name__}, whose order of layers cannot be "
             "seen. Put its layers into an nn.Sequential or a SpikingNetwork."
         )
-    children = module.named_children() if isinstance(module, nn.Sequential) else [("0", module)]
-    layers = {name: layer for name, layer in children if not isinstance(layer, nn.Flatten)}
+    # Not named_children(), which leaves out the second use of a layer.
+    children = module._modules if isinstance(module, nn.Sequential) else {"0": module}
+    layers = {
+        name: layer
+        for name, layer in children.items()
+        if layer is not None and not isinstance(layer, nn.Flatten)
+    }
     spiking = [layer for layer in layers.values() if isinstance(layer, SpikingLayer)]
     starts_dense = bool(spiking) and spiking[0].weight.ndim == 2
     is_flat = starts_dense and samples_shape[-1:] == spiking[0].weight.shape[1:]
