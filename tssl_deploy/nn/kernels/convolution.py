@@ -34,13 +34,17 @@ def convolve(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair, exact:
 
 def by_planes(inputs: Tensor, weight: Tensor, padding: Pair, exact: bool) -> Tensor:
     """For float32 on the CPU, a stride of 1, and at least 16 output channels."""
-    if (missing := LANES - inputs.shape[1]) > 0:
-        inputs, weight = (functional.pad(x, (0, 0, 0, 0, 0, missing)) for x in (inputs, weight))
+    if inputs.shape[1] < LANES:
+        more_channels = (0, 0, 0, 0, 0, LANES - inputs.shape[1])
+        inputs = functional.pad(inputs, more_channels)
+        weight = functional.pad(weight, more_channels)
     return _Convolution.apply(inputs, weight, padding, exact)
 
 
 def _pays(inputs: Tensor, weight: Tensor, stride: Pair, padding: Pair) -> bool:
-    (images, channels, *sizes), (filters, _, *taps) = inputs.shape, weight.shape
+    """Whether the way by planes is possible, and takes enough fewer products."""
+    images, channels, *sizes = inputs.shape
+    filters, _, *taps = weight.shape
     spans = list(zip(sizes, taps, padding, strict=True))
     direct = images * weight.numel() * math.prod(n + 2 * p - k + 1 for n, k, p in spans)
     is_possible = stride == (1, 1) and filters >= LANES and all(2 * p < k <= n for n, k, p in spans)
@@ -102,7 +106,8 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
-        (inputs, weight), (rows, columns) = ctx.saved_tensors, ctx.axes
+        inputs, weight = ctx.saved_tensors
+        rows, columns = ctx.axes
         maps, is_needed = _array(inputs), ctx.needs_input_grad[0]
         filters, channels, *taps = weight.shape
         kernel = _kernel_planes(weight, rows, columns)
@@ -114,5 +119,5 @@ class _Convolution(torch.autograd.Function):
         grad_weight = _empty(channels, *taps, filters)
         of_taps = Transform(rows.kernel), Transform(columns.kernel)
         kernels.from_planes(shares.sum(0).numpy(), *of_taps, grad_weight)
-        grad_weights = _tensor(grad_weight).transpose(0, 1)
-        return _tensor(grad_inputs) if is_needed else None, grad_weights, None, None
+        by_inputs = _tensor(grad_inputs) if is_needed else None
+        return by_inputs, _tensor(grad_weight).transpose(0, 1), None, None

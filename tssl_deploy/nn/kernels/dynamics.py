@@ -143,9 +143,7 @@ class Dynamics:
             "spike_spacing": np.minimum(neurons.spike_spacing, _HUGE),
             "psc_rate": self.psc_rate,
             "leak_rate": self.leak_rate,
-            "warm_up_below": {"pure": -math.inf, "surrogate": math.inf}.get(
-                self.rule, WARM_UP_BELOW * self.psc_rate
-            ),
+            "warm_up_below": _warm_up_below(self.rule, self.psc_rate),
         }
         return Constants(*(values[name] for name in Constants._fields))
 
@@ -153,27 +151,26 @@ class Dynamics:
     def scalars(self) -> Scalars:
         first = Constants(*(float(np.ravel(values)[0]) for values in self.constants))
         formats = self.formats
-        widths = (
-            (formats.decay_bits, formats.input_shift, formats.state_limit) if formats else (0, 0, 0)
-        )
         return Scalars(
-            formats is not None,
-            *widths,
-            float(self.input_gain),
-            float(self.unit),
-            self.neurons.spiking,
-            self.neurons.fires_at_threshold,
-            bool(first.subtracts),
-            self.neurons.most_spikes > 1,
-            bool(np.any(self.neurons.refractory_steps)),
-            self.decays is not None,
-            self.rule == "bounded",
-            first.current_keep / self.decay_one,
-            first.voltage_keep / self.decay_one,
-            first.threshold,
-            first.psc_rate,
-            first.leak_rate,
-            first.warm_up_below,
+            integer=formats is not None,
+            decay_bits=formats.decay_bits if formats else 0,
+            input_shift=formats.input_shift if formats else 0,
+            state_limit=formats.state_limit if formats else 0,
+            input_gain=float(self.input_gain),
+            unit=float(self.unit),
+            spiking=self.neurons.spiking,
+            fires_at_threshold=self.neurons.fires_at_threshold,
+            subtracts=bool(first.subtracts),
+            bursts=self.neurons.most_spikes > 1,
+            rests=bool(np.any(self.neurons.refractory_steps)),
+            learns_decays=self.decays is not None,
+            bounded=self.rule == "bounded",
+            current_keep=first.current_keep / self.decay_one,
+            voltage_keep=first.voltage_keep / self.decay_one,
+            threshold=first.threshold,
+            psc_rate=first.psc_rate,
+            leak_rate=first.leak_rate,
+            warm_up_below=first.warm_up_below,
         )
 
     def constants_like(self, state: Tensor) -> Constants:
@@ -254,6 +251,14 @@ class Dynamics:
         return learned
 
 
+def _warm_up_below(rule: Rule, psc_rate: Parameter) -> Parameter:
+    if rule == "pure":
+        return -math.inf
+    if rule == "surrogate":
+        return math.inf
+    return WARM_UP_BELOW * psc_rate
+
+
 def takes_fast_path(dynamics: Dynamics, bias: Tensor | None) -> bool:
     return dynamics.has_fast_path and (bias is None or bias.ndim == 1)
 
@@ -283,4 +288,4 @@ def integer_dynamics(neurons: Neurons, formats: FixedPoint) -> Dynamics:
     psc_rate, leak_rate = (
         1 - keep / formats.decay_one for keep in (neurons.current_keep, neurons.voltage_keep)
     )
-    return Dynamics(neurons, RULES[0], psc_rate, leak_rate, formats.drive_unit, formats)
+    return Dynamics(neurons, "tsslbp", psc_rate, leak_rate, formats.drive_unit, formats)

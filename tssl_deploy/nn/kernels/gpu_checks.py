@@ -16,6 +16,7 @@ from tssl_deploy.nn.kernels import plain
 from tssl_deploy.nn.kernels.dynamics import Decays, dynamics_of, rounded_dynamics
 
 _CHECK_STEPS = 6
+_CHANNELS = 7
 
 
 def first_difference(
@@ -36,16 +37,17 @@ def first_difference(
     for steps, rule, neurons in zip(
         (_CHECK_STEPS, 1), ("tsslbp", "pure"), _cases(fast), strict=True
     ):
-        channels, scale, d = 7, 8, dynamics_of(neurons, rule, 1 / 3)
+        scale, d = 8, dynamics_of(neurons, rule, 1 / 3)
         if formats:
             if steps > 1:  # large enough to overflow the state
                 scale = formats.state_limit // (11 * formats.drive_unit)
             d = rounded_dynamics(neurons, rule, scale, formats)
-        drive = noise(steps, 2, channels, 2 * pool[0] + 1, 3 * pool[1] + 1) * 2 + 0.5
-        bias = noise(channels) / 5
+        drive = noise(steps, 2, _CHANNELS, 2 * pool[0] + 1, 3 * pool[1] + 1) * 2 + 0.5
+        bias = noise(_CHANNELS) / 5
         if formats:
             drive, bias = (drive * scale).round(), (bias / d.unit).round()
-        drive, biases = drive.to(dtype), bias if steps > 1 else None
+        drive = drive.to(dtype)
+        biases = bias if steps > 1 else None
         spikes = plain.forward(drive, biases, d, _CHECK_STEPS, pool)
         grad_output = noise(*spikes.shape).to(dtype)
         gradients = plain.backward(grad_output, drive, biases, d, pool)
@@ -69,7 +71,8 @@ def recurrent_difference(
     learns_decays: bool,
 ) -> str | None:
     """What is wrong with a variant for loops or learned decays, if anything is."""
-    generator, size = torch.Generator().manual_seed(0), block - block // 4 or 7
+    generator = torch.Generator().manual_seed(0)
+    size = block - block // 4 if block else _CHANNELS  # so that some of a block stays empty
 
     def levels(*shape: int) -> Tensor:
         """Few enough that their sums are exact in any order."""
@@ -86,7 +89,8 @@ def recurrent_difference(
     results = []
     for backend, place in ((plain, torch.device("cpu")), (kernels, device)):
         drive, bias, grad_output, *keeps = (tensor.to(place) for tensor in tensors)
-        here, loop, spikes = d.with_decays(Decays(*keeps) if learns_decays else None), None, None
+        here = d.with_decays(Decays(*keeps)) if learns_decays else d
+        loop, spikes = None, None
         if feedback is not None:
             loop = feedback.to(place)
             spikes, drive = backend.forward_recurrent(drive, bias, here, loop)
@@ -103,11 +107,11 @@ def recurrent_difference(
 
 
 def _cases(fast: bool) -> tuple[Neurons, Neurons]:
-    """Between them, all that the variant computes. Arrays are for seven channels."""
+    """Between them, all that the variant computes."""
     common = Neurons(current_keep=2 / 3, voltage_keep=0.8, threshold=1.0)
     if fast:
         return common, replace(common, reset_by=1.0)
-    varied = np.linspace(0.5, 0.9, 7).reshape(-1, 1, 1)
+    varied = np.linspace(0.5, 0.9, _CHANNELS).reshape(-1, 1, 1)
     return (
         Neurons(varied, varied[::-1], varied, current_bias=0.1, reset_to=0.2, refractory_steps=1),
         replace(common, reset_by=varied, floor=-0.5, max_spikes=3, fires_at_threshold=True),

@@ -46,4 +46,5 @@ class _SparseLinear(torch.autograd.Function):
         (weight,) = ctx.saved_tensors
         grad, grad_weight = grad_outputs.contiguous().numpy(), torch.empty_like(weight)
         kernels.multiply(threads(), ctx.by_input, grad, grad_weight.numpy().T)
-        return grad_outputs @ weight if ctx.needs_input_grad[0] else None, grad_weight, None
+        grad_inputs = grad_outputs @ weight if ctx.needs_input_grad[0] else None
+        return grad_inputs, grad_weight, None

@@ -85,16 +85,16 @@ def backward_recurrent(
     numba_general.backward(
         _by_sample(grad_output), _by_sample(drive), *constants, by_receiver, limits, *found
     )
-    grad_bias, *keeps = (by_neuron[:, numba_neuron.BY_BIAS :] * d.unit).unbind(1)
+    grad_bias, *grad_keeps = (by_neuron[:, numba_neuron.BY_BIAS :] * d.unit).unbind(1)
     grad_feedback = None if feedback is None else by_task.sum(0).T
-    return Gradients(grad_drive, grad_bias, keeps[0], keeps[1], grad_feedback)
+    return Gradients(grad_drive, grad_bias, grad_keeps[0], grad_keeps[1], grad_feedback)
 
 
 def _forward_general(
     drive: Tensor, bias: Tensor | None, d: Dynamics, n_steps: int, by_sender: np.ndarray
 ) -> Tensor:
     output = _channels_last((n_steps, *drive.shape[1:]), torch.float32)
-    threads()
+    threads()  # sets Numba's count
     constants = _constants(drive, bias, d)
     numba_general.forward(_by_sample(drive), *constants, by_sender, _by_sample(output))
     return output.to(drive.dtype)
@@ -103,6 +103,7 @@ def _forward_general(
 def _constants(
     drive: Tensor, bias: Tensor | None, d: Dynamics
 ) -> tuple[np.ndarray, np.ndarray, Scalars]:
+    """The bias for each neuron, the table and the scalars, as the general kernels take them."""
     one_sample = torch.zeros(1, *drive.shape[2:], dtype=torch.float32)
     by_neuron = _by_sample((one_sample + bias_like(bias, one_sample))[None])[0, 0]
     return by_neuron, d.table(tuple(drive.shape[2:]), drive.device).numpy(), d.scalars
@@ -116,10 +117,24 @@ def _bands(batch: int, shape: Shape, pool: Pair, has_bias: bool) -> Bands:
     if pool == NO_POOL:
         period = shape[0] if has_bias else 1
         row_size = period * max(1, _BAND_NEURONS // period)
-        return Bands(1, batch * math.prod(shape), 1, row_size, period, 1, windows=0)
+        return Bands(
+            groups=1,
+            group_size=batch * math.prod(shape),
+            rows=1,
+            row_size=row_size,
+            channels=period,
+            window_width=1,
+            windows=0,
+        )
     channels, _, width = shape
     return Bands(
-        batch, math.prod(shape), pool[0], width * channels, channels, pool[1], width // pool[1]
+        groups=batch,
+        group_size=math.prod(shape),
+        rows=pool[0],
+        row_size=width * channels,
+        channels=channels,
+        window_width=pool[1],
+        windows=width // pool[1],
     )
 
 
@@ -135,6 +150,7 @@ def _channels_last(shape: Shape, dtype: torch.dtype) -> Tensor:
 
 
 def _flat(tensor: Tensor) -> np.ndarray:
+    """A row for each step, channels last. NumPy has no bfloat16, so that becomes uint16."""
     if tensor.ndim > 3:
         tensor = tensor.movedim(2, -1)
     tensor = tensor.detach().contiguous()

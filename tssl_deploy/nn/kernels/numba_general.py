@@ -18,8 +18,7 @@ from tssl_deploy.nn.kernels import numba_rows as rows
 from tssl_deploy.nn.kernels import registers
 from tssl_deploy.nn.kernels.dynamics import Scalars
 
-_INNER: dict[str, Any] = rows.OPTIONS | {"forceinline": False}
-_IN_ANY_ORDER: dict[str, Any] = _INNER | {"fastmath": {"reassoc"}}  # lets a sum vectorize
+_IN_ANY_ORDER: dict[str, Any] = rows.NOT_INLINED | {"fastmath": {"reassoc"}}  # sums vectorize
 _ONE = float32(1)
 _GROUP = 4  # samples that go back through a loop together, and so read its weights once
 
@@ -70,7 +69,7 @@ def forward(
         _forward_sample(int64(sample), drive, cells, feedback, output, states, fed_back, senders)
 
 
-@njit(**_INNER)
+@njit(**rows.NOT_INLINED)
 def _forward_sample(
     sample: int64,
     drive: ndarray,
@@ -132,7 +131,7 @@ def backward(
             )  # fmt: skip
 
 
-@njit(**_INNER)
+@njit(**rows.NOT_INLINED)
 def _replay(samples: tuple[int, int], drive: ndarray, cells: _Cells, history: ndarray) -> None:
     """``history[t + 1]`` becomes the state after step ``t``."""
     for t in range(len(history) - 1):
@@ -143,7 +142,7 @@ def _replay(samples: tuple[int, int], drive: ndarray, cells: _Cells, history: nd
             neuron.track_psc(len(cells.bias), cells.table, before, now)
 
 
-@njit(**_INNER)
+@njit(**rows.NOT_INLINED)
 def _backward_samples(
     samples: tuple[int, int],
     grad_output: ndarray,

@@ -53,7 +53,7 @@ def _decay(value: int32, keep: int32, bits: int32) -> int32:
 
 @njit(**OPTIONS)
 def _after_reset(u: float32, threshold: float32, kept: float32) -> float32:
-    return kept * (u - threshold) if u > threshold else u
+    return kept * (u - threshold) if u > threshold else u  # kept is 1 to subtract, 0 to zero
 
 
 @njit(**OPTIONS)
@@ -260,7 +260,7 @@ def _backward_share(
                 _step(drive[0 if still else t][row:stop], bias, current, u[t], u[t + 1], d)
                 _track_psc(u[t + 1][:size], own_psc[t], own_psc[t + 1], d)
             for t in range(n_steps - 1, -1, -1):
-                outputs = b.windows * b.channels or size
+                outputs = b.windows * b.channels if b.windows else size
                 if t < len(drive):
                     rows.prefetch(drive[t], stop, size)
                     rows.prefetch(grad_drive[t], stop, size)

@@ -6,33 +6,30 @@ float32, which holds a chip's integers exactly. The loops have no branches, so t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numba import njit
 from numpy import float32, float64, ndarray
 
 from tssl_deploy.nn.kernels.dynamics import MAX_TIME_SHIFT, Constants, Scalars
 from tssl_deploy.nn.kernels.numba_kernels import inverse_surrogate
-from tssl_deploy.nn.kernels.numba_rows import OPTIONS
+from tssl_deploy.nn.kernels.numba_rows import NOT_INLINED, OPTIONS
 
 # POTENTIAL is the voltage ahead of the reset, and RESET is the voltage ahead of the floor.
 # An integer current that overflows wraps only once, and may then outgrow float32. REST holds the
 # part of it that CURRENT cannot.
-CURRENT, VOLTAGE, RESTING_STEPS, POTENTIAL, SPIKES, RESET, OWN_PSC, REST = range(STATE_ROWS := 8)
+STATE_ROWS = 8
+CURRENT, VOLTAGE, RESTING_STEPS, POTENTIAL, SPIKES, RESET, OWN_PSC, REST = range(STATE_ROWS)
 # The gradients that pass back in time, that of the potential, and the sums over all steps.
-BY_VOLTAGE, BY_CURRENT, BY_POTENTIAL, BY_BIAS, BY_CURRENT_KEEP, BY_VOLTAGE_KEEP = range(
-    GRADIENT_ROWS := 6
-)
+GRADIENT_ROWS = 6
+BY_VOLTAGE, BY_CURRENT, BY_POTENTIAL = range(3)
+BY_BIAS, BY_CURRENT_KEEP, BY_VOLTAGE_KEEP = range(3, GRADIENT_ROWS)
 
-_INLINED: dict[str, Any] = OPTIONS
-_OPTIONS: dict[str, Any] = OPTIONS | {"forceinline": False}
 _ROW = Constants(*range(len(Constants._fields)))
 _ZERO, _ONE = float32(0), float32(1)
 _NEGLIGIBLE = float32(1e-30)  # what decays further becomes subnormal, and slow
 
 
-@njit(**_OPTIONS)
+@njit(**NOT_INLINED)
 def advance(
     drive: ndarray, bias: ndarray, c: ndarray, d: Scalars, before: ndarray, now: ndarray
 ) -> None:
@@ -45,7 +42,7 @@ def advance(
     _reset(len(bias), c, d, before, now)
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _integrate_floats(
     drive: ndarray, bias: ndarray, c: ndarray, d: Scalars, before: ndarray, now: ndarray
 ) -> None:
@@ -57,7 +54,7 @@ def _integrate_floats(
         now[POTENTIAL, j] = c[_ROW.voltage_keep, j] * before[VOLTAGE, j] + now[CURRENT, j] + bias[j]
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _integrate_integers(
     drive: ndarray, bias: ndarray, c: ndarray, d: Scalars, before: ndarray, now: ndarray
 ) -> None:
@@ -68,7 +65,10 @@ def _integrate_integers(
         current = float64(before[CURRENT, j]) + before[REST, j]
         current = np.trunc(per_keep * c[_ROW.current_keep, j] * current)
         current += shift * np.rint(drive[j]) + c[_ROW.current_bias, j]
-        current -= 2 * limit if current > limit else -2 * limit if current <= -limit else 0.0
+        if current > limit:
+            current -= 2 * limit
+        elif current <= -limit:
+            current += 2 * limit
         now[CURRENT, j], now[REST, j] = current, current - float32(current)
     for j in range(len(bias)):
         voltage = np.trunc(per_keep * c[_ROW.voltage_keep, j] * before[VOLTAGE, j])
@@ -76,7 +76,7 @@ def _integrate_integers(
         now[POTENTIAL, j] = min(max(voltage, 1 - limit), limit - 1)
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _count_spikes(size: int, c: ndarray, d: Scalars, now: ndarray) -> None:
     for j in range(size):
         u, threshold = now[POTENTIAL, j], c[_ROW.threshold, j]
@@ -91,7 +91,7 @@ def _count_spikes(size: int, c: ndarray, d: Scalars, now: ndarray) -> None:
         now[SPIKES, j] = min(count, c[_ROW.max_spikes, j]) if now[SPIKES, j] else 0.0
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _reset(size: int, c: ndarray, d: Scalars, before: ndarray, now: ndarray) -> None:
     if d.rests:
         for j in range(size):
@@ -108,14 +108,14 @@ def _reset(size: int, c: ndarray, d: Scalars, before: ndarray, now: ndarray) -> 
         now[VOLTAGE, j] = max(now[RESET, j], c[_ROW.floor, j])
 
 
-@njit(**_OPTIONS)
+@njit(**NOT_INLINED)
 def track_psc(size: int, c: ndarray, before: ndarray, now: ndarray) -> None:
     for j in range(size):
         own_psc = before[OWN_PSC, j] + c[_ROW.psc_rate, j] * (now[SPIKES, j] - before[OWN_PSC, j])
         now[OWN_PSC, j] = own_psc if own_psc > _NEGLIGIBLE else _ZERO
 
 
-@njit(**_OPTIONS)
+@njit(**NOT_INLINED)
 def step_back(
     grad: ndarray, c: ndarray, d: Scalars, before: ndarray, now: ndarray, gradients: ndarray
 ) -> None:
@@ -138,7 +138,7 @@ def step_back(
             gradients[BY_VOLTAGE_KEEP, j] += gradients[BY_POTENTIAL, j] * before[VOLTAGE, j]
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _through_spikes(
     grad: ndarray, c: ndarray, d: Scalars, before: ndarray, now: ndarray, gradients: ndarray
 ) -> None:
@@ -163,7 +163,7 @@ def _through_spikes(
         gradients[BY_VOLTAGE, j], gradients[BY_POTENTIAL, j] = voltage, own if awake else _ZERO
 
 
-@njit(**_INLINED)
+@njit(**OPTIONS)
 def _through_voltage(
     grad: ndarray, c: ndarray, d: Scalars, now: ndarray, gradients: ndarray
 ) -> None:

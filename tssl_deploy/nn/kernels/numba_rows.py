@@ -25,6 +25,7 @@ OPTIONS: dict[str, Any] = {
     "forceinline": True,
     "_nrt": False,  # no allocation, and so no atomic reference counts on slices
 }
+NOT_INLINED: dict[str, Any] = OPTIONS | {"forceinline": False}
 
 
 def load(value: Any) -> Any:
@@ -98,7 +99,8 @@ def prefetch(array: ndarray, start: int, size: int) -> None:
 @njit(cache=True)
 def scratch(rows: int, size: int) -> ndarray:
     """Zeros whose rows start on cache lines, with a spare line for ``copy_line`` to overrun."""
-    stride = (size // LANES + 2 | 1) * LANES  # odd, so that rows fall into different cache sets
+    lines = (size // LANES + 2) | 1  # odd, so that rows fall into different cache sets
+    stride = lines * LANES
     memory = np.zeros(rows * stride + LANES, float32)
     skip = -np.int64(memory.ctypes.data // 4) % LANES
     return memory[skip : skip + rows * stride].reshape(rows, stride)

@@ -64,14 +64,16 @@ def backward_recurrent(
         outputs.append(now.output(d))
     grad_output = grad_output.to(zeros.dtype)
     grad_drive, limits = torch.empty_like(grad_output), one.loop_limits(d, grad_output)
-    carries, returned, sums = one.Carries(zeros, zeros), zeros, [zeros] * 3
+    carries, returned = one.Carries(zeros, zeros), zeros
+    grad_bias = grad_current_keep = grad_voltage_keep = zeros
     for t in reversed(range(len(history))):
         found, carries = one.step_back(d, *history[t], grad_output[t] + returned, carries)
         grad_drive[t] = found.drive
-        sums = [total + part for total, part in zip(sums, found[1:4], strict=True)]
+        grad_bias = grad_bias + found.bias
+        grad_current_keep = grad_current_keep + found.current_keep
+        grad_voltage_keep = grad_voltage_keep + found.voltage_keep
         if feedback is not None:
             returned = one.within(limits, found.drive @ feedback.to(zeros.dtype))
-    grad_bias, grad_current_keep, grad_voltage_keep = sums
     return one.Gradients(
         grad_drive.sum_to_size(drive.shape),
         grad_bias,

@@ -6,19 +6,17 @@ channels)``, and a kernel's planes have its input channels in the place of tiles
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange
 from numpy import float32, ndarray
 
-from tssl_deploy.nn.kernels.numba_rows import OPTIONS, accumulate
+from tssl_deploy.nn.kernels.numba_rows import NOT_INLINED, OPTIONS, accumulate
 from tssl_deploy.nn.kernels.planes import Axis
 from tssl_deploy.nn.kernels.registers import multiply
 
 CHUNK_TILES = 30  # enough to reuse a kernel's planes, few enough to stay in the cache
-
-_NO_ALLOCATION: dict[str, Any] = OPTIONS | {"forceinline": False}
 
 
 class Transform(NamedTuple):
@@ -48,7 +46,7 @@ def _tile(transform: Transform, index: int, size: int) -> tuple[slice, slice]:
     return slice(first - start, last - start), slice(first, last)
 
 
-@njit(**_NO_ALLOCATION)
+@njit(**NOT_INLINED)
 def _band_to_planes(band: ndarray, columns: Transform, planes: ndarray, at: int) -> None:
     for index in range(columns.n_tiles):
         inside, pixels = _tile(columns, index, band.shape[1])
@@ -79,7 +77,7 @@ def _multiply_over(a: ndarray, b: ndarray, c: ndarray, n_shared: int, kept: ndar
         accumulate(c[row], float32(1), kept[row, : c.shape[1]])
 
 
-@njit(**_NO_ALLOCATION)
+@njit(**NOT_INLINED)
 def _band_from_planes(
     planes: ndarray, at: int, columns: Transform, band: ndarray, kept: ndarray
 ) -> None:

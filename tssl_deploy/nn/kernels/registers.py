@@ -12,11 +12,10 @@ from numba import njit, types
 from numba.core import cgutils
 from numpy import ndarray
 
-from tssl_deploy.nn.kernels.numba_rows import LANES, OPTIONS, intrinsic
+from tssl_deploy.nn.kernels.numba_rows import LANES, NOT_INLINED, intrinsic
 
 STRIP = 2 * LANES  # the columns that ``add_rows`` gives
 
-_NOT_INLINED: dict[str, Any] = OPTIONS | {"forceinline": False}
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -107,7 +106,7 @@ def _tile(typing: Any, a: Any, b: Any, c: Any, row: Any, column: Any, n_rows: An
     return types.none(a, b, c, types.intp, types.intp, n_rows), generate
 
 
-@njit(**_NOT_INLINED)
+@njit(**NOT_INLINED)
 def multiply(a: ndarray, b: ndarray, c: ndarray) -> None:
     """``c = a @ b``, for matrices so small that a call into BLAS costs as much as the work.
 

@@ -38,7 +38,8 @@ def count_nonzero(values: ndarray) -> int:
 
 def compress(tasks: int, matrix: ndarray, density: float) -> tuple[Sparse, Sparse]:
     """The matrix and its transpose."""
-    plain, transposed = _empty(*matrix.shape, density), _empty(*matrix.T.shape, density)
+    height, width = matrix.shape
+    plain, transposed = _empty(height, width, density), _empty(width, height, density)
     _compress(tasks, matrix, plain)
     _transpose(tasks, plain, transposed)
     return plain, transposed

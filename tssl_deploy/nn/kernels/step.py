@@ -31,7 +31,8 @@ class State(NamedTuple):
     @classmethod
     def at_rest(cls, drive: Tensor, d: Dynamics) -> State:
         dtype = torch.int64 if d.formats else working_type(drive)
-        return cls(*[torch.zeros_like(drive, dtype=dtype)] * 3)
+        zeros = torch.zeros_like(drive, dtype=dtype)
+        return cls(zeros, zeros, zeros)
 
 
 class Step(NamedTuple):
@@ -130,7 +131,9 @@ def slopes(d: Dynamics, before: State, now: Step, own_psc: Tensor) -> Slopes:
         return values.to(dtype) * d.unit
 
     fired, reset = now.spikes > 0, _after_reset(c, now.potential, now.spikes)
-    kept = (reset == now.state.voltage) & (~fired | (bool(c.subtracts) and d.rule != "bounded"))
+    spikes_keep = bool(c.subtracts) and d.rule != "bounded"
+    above_floor = reset == now.state.voltage
+    kept = above_floor & (~fired | spikes_keep)
     carry = kept.to(dtype) * c.voltage_keep / d.decay_one
     if not d.neurons.spiking:
         return Slopes(
@@ -235,7 +238,11 @@ def summed_like(
     found: Gradients, bias: Tensor | None, current_keep: Tensor | None, voltage_keep: Tensor | None
 ) -> list[Tensor | None]:
     """The gradients of those among the three that exist, each in its own shape."""
-    pairs = zip(found[1:4], (bias, current_keep, voltage_keep), strict=True)
+    pairs = [
+        (found.bias, bias),
+        (found.current_keep, current_keep),
+        (found.voltage_keep, voltage_keep),
+    ]
     return [None if tensor is None else sum_to_bias(gradient, tensor) for gradient, tensor in pairs]
 
 

@@ -112,8 +112,9 @@ def _launch(
         for name, value in given.items()
         if name in kernel.arg_names
     }
-    tiles, n_outputs = tiling(pool, 0 if feedback is None else len(feedback)), spikes[0].numel()
-    n_programs = triton.cdiv(n_outputs, tiles["BLOCK"] if feedback is None else len(feedback))
+    loop_size = 0 if feedback is None else len(feedback)
+    tiles, n_outputs = tiling(pool, loop_size), spikes[0].numel()
+    n_programs = triton.cdiv(n_outputs, loop_size or tiles["BLOCK"])
     with torch.cuda.device_of(drive):
         kernel[(n_programs,)](
             drive,
