@@ -16,7 +16,7 @@ from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_LAYER_NEURONS, MAX_PROJECTIONS, MAX_STEPS, check_limit
 from hardware_models.synapses import Pair, Shape, Synapses
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 WHOLE_STEP_TOLERANCE = 1e-4  # relative
 PORTS = (nir.Input, nir.Output)
@@ -193,7 +193,7 @@ def _whole_steps(node: Node, shape: Shape, dt_seconds: float | None) -> np.ndarr
     steps = np.rint(exact)
     uneven = np.abs(steps - exact) > WHOLE_STEP_TOLERANCE * np.maximum(steps, 1)
     if uneven.any():
-        log.warning(
+        logger.warning(
             "Node '%s': a delay of %g s is %.3g steps of %g s. Each is rounded to whole steps.",
             node.name,
             seconds[uneven][0],

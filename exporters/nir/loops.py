@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from hardware_models.network import INPUT, Projection, Source
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def forward_order(projections: Sequence[Projection], output: str) -> list[str]:
@@ -54,7 +54,7 @@ def close_loops(projections: Sequence[Projection], order: Sequence[str]) -> list
         if leads_back and projection.source in _reached_at_once(projection.target, closed):
             closed[index] = replace(projection, delay_steps=1)
             if projection.source != projection.target:
-                log.warning(
+                logger.warning(
                     "A loop over several layers has no Delay, so the projection %s is taken to "
                     "arrive one step late. Add a Delay node to choose otherwise.",
                     projection,

@@ -25,7 +25,7 @@ from hardware_models.limits import MAX_PROJECTIONS, check_limit
 from hardware_models.network import INPUT, Network, Population, Projection, Source
 from hardware_models.synapses import Shape
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 Discretizer = Callable[[Node, Shape, float | None], SteppedNeurons]
 """Gives what a neuron node of some shape computes in a step of so many seconds."""
@@ -230,7 +230,7 @@ def _input_shape(from_input: list[tuple[Path, LinearPath]], declared: Shape) -> 
         return without_batch(declared, 3)
     shape = without_batch(declared, 3 if len(declared) > 2 else 1)
     if len(shape) == 2:
-        log.warning(
+        logger.warning(
             "The graph's Input has shape %s, which is taken for %d values at each step. If its "
             "first axis is time or a batch, export the graph with an input of shape %s.",
             shape,

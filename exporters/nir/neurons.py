@@ -22,7 +22,7 @@ from exporters.nir.nodes import Node
 from hardware_models.neurons import Neurons
 from hardware_models.synapses import Shape
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 SPIKING_NODES = (nir.LIF, nir.CubaLIF, nir.IF, nir.Threshold)
 NEURON_NODES = (*SPIKING_NODES, nir.LI, nir.CubaLI, nir.I)
@@ -114,7 +114,7 @@ def _integrator_gain(node: Node, shape: Shape, dt_seconds: float | None) -> np.n
         nearest = round(exponent)
         is_round_rate = 10**nearest >= LOWEST_STEP_RATE and abs(exponent - nearest) < ROUNDING
         if is_round_rate or (dt_seconds and math.isclose(r[0] * dt_seconds, 1, rel_tol=1e-4)):
-            log.warning(
+            logger.warning(
                 "Node '%s': r is %g, which is taken for 1 / dt: a gain of 1.", node.name, r[0]
             )
             return np.ones_like(r)

@@ -22,7 +22,7 @@ from exporters.nir.neurons import NEURON_NODES
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_LAYERS, MAX_NESTING, MAX_WEIGHTS, check_limit
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 MAX_BYTES = 4 * MAX_WEIGHTS
 MAX_ENTRIES = 64 * MAX_LAYERS
@@ -179,7 +179,7 @@ def _graph(fields: dict[str, Any], prefix: str) -> nir.NIRGraph:
     if len(missing) == len(unused) == 1:
         # The NIR paper's own nested Braille graph has this flaw.
         (wrong,), (right,) = missing, unused
-        log.warning(
+        logger.warning(
             "The edges name a node '%s' that does not exist. Using '%s', the only node without "
             "edges, in its place.",
             prefix + wrong,

@@ -14,7 +14,7 @@ from exporters.nir.nodes import Node
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_LAYERS, MAX_NESTING, MAX_PROJECTIONS, check_limit
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 MAX_PATH_NODES = 1_000
 
@@ -128,7 +128,9 @@ class _FlatGraph:
             source = self._endpoint(graph, prefix, source_key, nir.Output)
             sink = self._endpoint(graph, prefix, sink_key, nir.Input)
             if sink in self.sinks[source]:
-                log.warning("The edge from '%s' to '%s' is listed twice; using one.", source, sink)
+                logger.warning(
+                    "The edge from '%s' to '%s' is listed twice; using one.", source, sink
+                )
             else:
                 self._connect(source, sink)
 
