@@ -93,3 +93,21 @@ def test_a_layer_that_a_sequential_holds_twice_runs_twice():
     model.quantize().save("tied.pt")
     for each in (model, td.load_model("tied.pt")):
         np.testing.assert_array_equal(each.spikes(samples)["2"], expected)
+
+
+def test_a_forward_that_is_not_exported_is_warned_of(caplog):
+    class Inverting(torch.nn.Sequential):
+        def forward(self, spikes):
+            return super().forward(1 - spikes)
+
+    samples = (torch.rand(6, 10, 8) < 0.5).float()
+    td.from_network(torch.nn.Sequential(td.SpikingLinear(8, 3)), samples)
+    assert "forward()" not in caplog.text
+    td.from_network(Inverting(td.SpikingLinear(8, 3)), samples)
+    assert "Inverting has a forward() of its own" in caplog.text
+
+
+def test_a_recurrent_last_layer_gives_no_mean_currents():
+    network = td.SpikingNetwork({"loop": td.SpikingRecurrent(8, 3)}, (8,), 10)
+    with pytest.raises(td.TsslError, match="'loop' is the last and is in a loop"):
+        network(torch.ones(10, 2, 8), currents=True)

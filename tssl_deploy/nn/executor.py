@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hardware_models.arithmetics import get_formats
+from hardware_models.errors import TsslError
 from hardware_models.formats import FixedPoint
 from hardware_models.network import INPUT, Group, Network, Population, Projection, Source
 from hardware_models.quantized import Quantized, Scheme
@@ -130,6 +131,11 @@ class Executor:
             inputs, largest_input = rounding.round_input(inputs, self.input_scale, self.formats)
         run = _Run(self, n_steps, largest_input, {INPUT: inputs})
         for group in network.schedule:
+            if currents and group.is_loop and network.output in group.populations:
+                raise TsslError(
+                    f"Layer '{network.output.name}' is the last and is in a loop, so it has no "
+                    "mean current apart from its spikes. Leave out currents=True."
+                )
             if stepwise or observer or (group.is_loop and not run.can_fuse(group)):
                 run.step_by_step(group, observer)
             elif currents and group.populations[0] is network.output:

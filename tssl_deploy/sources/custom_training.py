@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, get_args
@@ -17,6 +18,10 @@ from tssl_deploy.data.memory import as_array
 from tssl_deploy.model import Model
 from tssl_deploy.nn.layers import SpikingLayer
 from tssl_deploy.nn.spiking_network import SpikingNetwork
+
+logger = logging.getLogger(__name__)
+
+_READABLE = (nn.Sequential, SpikingNetwork, SpikingLayer)
 
 
 def from_network(
@@ -47,6 +52,7 @@ def from_network(
     """
     array = _calibration(samples)
     source = DataSource(canonical_name(dataset))
+    _warn_of_own_forward(network)
     if not isinstance(network, SpikingNetwork):
         network = _as_network(network, array.shape, n_steps)
     shape, n_steps = network.input_shape, network.n_steps
@@ -100,6 +106,20 @@ def _calibration(samples: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise TsslError("The samples hold NaN or infinite values. Remove or replace them.")
     return array if array.dtype == np.uint8 else array.astype(np.float32)
+
+
+def _warn_of_own_forward(network: nn.Module) -> None:
+    """Only the layers and their order are read, so a subclass's ``forward`` would be lost."""
+    if not isinstance(network, _READABLE):
+        return
+    for module in network.modules():
+        has_own_forward = not type(module).forward.__module__.startswith(("torch.", "tssl_deploy."))
+        if has_own_forward and isinstance(module, _READABLE):
+            logger.warning(
+                "%s has a forward() of its own, which is not exported. The model runs the plain "
+                "layers in their order. If forward() changes their spikes, the model differs.",
+                type(module).__name__,
+            )
 
 
 def _as_network(module: nn.Module, samples_shape: Shape, n_steps: int | None) -> SpikingNetwork:

@@ -203,11 +203,22 @@ def _copy_weights(init: Model, model: Model) -> None:
     def weight_shapes(owner: Model) -> list[tuple[int, ...]]:
         return [each.synapses.weight.shape for each in owner.network.outline().projections]
 
+    def wiring(owner: Model) -> list[tuple[int | None, int]]:
+        """Each projection's two ends, by their places, since the config may rename layers."""
+        network = owner.network.outline()
+        place: dict[Any, int] = {each.name: at for at, each in enumerate(network.populations)}
+        return [(place.get(each.source), place[each.target]) for each in network.projections]
+
     found, wanted = weight_shapes(init), weight_shapes(model)
     if init.network.kind != model.network.kind or found != wanted:
         raise TsslError(
             f"--init has a {init.network.kind} network with weights of {found}, and the config "
             f"describes {wanted}. Use the config that the model was trained with, or none."
+        )
+    if wiring(init) != wiring(model):
+        raise TsslError(
+            "--init has other loops or skips than the config describes. Use the config that the "
+            "model was trained with, or none."
         )
     for source, layer in zip(weighted(init), weighted(model), strict=True):
         extra = layer.load_state_dict(source.state_dict(), strict=False).unexpected_keys

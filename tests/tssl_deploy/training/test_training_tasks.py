@@ -140,3 +140,11 @@ def test_a_recurrent_network_says_its_rule_and_hands_on_all_that_it_learned(capl
     torch.testing.assert_close(tuned.network.state_dict(), model.network.state_dict())
     with pytest.raises(TsslError, match="Add 'learn_tau: true'"):
         td.train(config, data=PHASES, init=model, learn_tau=False)
+
+
+def test_init_with_its_loop_on_another_layer_is_refused():
+    first_loops = series.config(epochs=1) | {"Layers": "8R-8"}
+    second_loops = series.config(epochs=1) | {"Layers": "8-8R"}
+    model = td.train(first_loops, data=PHASES, device="cpu")
+    with pytest.raises(TsslError, match="other loops or skips"):
+        td.train(second_loops, data=PHASES, init=model, device="cpu")
