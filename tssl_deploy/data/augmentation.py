@@ -26,6 +26,8 @@ class Augmentation(BaseModel):
         drop_events: The chance that an event is lost.
         add_events: The chance that an input which is silent at a step fires.
         drop_channels: The chance that a channel is silent all through a sample.
+        permute_channels: Orders of the channels that leave the labels true. Each in turn is
+            applied to half of the samples.
         noise: The std of Gaussian noise on each value of a series, once that is normalized.
     """
 
@@ -42,6 +44,7 @@ class Augmentation(BaseModel):
     drop_events: float = Field(default=0.0, ge=0, lt=1)
     add_events: float = Field(default=0.0, ge=0, lt=1)
     drop_channels: float = Field(default=0.0, ge=0, lt=1)
+    permute_channels: tuple[tuple[int, ...], ...] = ()
     noise: float = Field(default=0.0, ge=0)
 
     def __bool__(self) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hardware_models.errors import TsslError
 from tssl_deploy.data.augmentation import Augmentation
 from tssl_deploy.data.split import no_label
 
@@ -44,6 +45,10 @@ def augment_series(series: Series, settings: Augmentation, rng: np.random.Genera
     if settings.drop_channels:
         is_dropped = rng.random((len(samples), samples.shape[2])) < settings.drop_channels
         samples.swapaxes(1, 2)[is_dropped] = 0
+    for order in settings.permute_channels:
+        _check_order(order, samples.shape[2])
+        is_permuted = rng.random(len(samples)) < 0.5
+        samples[is_permuted] = samples[is_permuted].take(order, axis=2)
     if series.lengths is not None:
         samples[np.arange(samples.shape[1]) >= series.lengths[:, None]] = 0
     return series._replace(samples=samples)
@@ -96,6 +101,14 @@ def _moved(series: Series, settings: Augmentation, rng: np.random.Generator) -> 
         None if labels is None else taken(labels, no_label(labels)),
         None if lengths is None else shown[:, 0],
     )
+
+
+def _check_order(order: tuple[int, ...], n_channels: int) -> None:
+    if sorted(order) != list(range(n_channels)):
+        raise TsslError(
+            f"'permute_channels' in 'augment' has the order {list(order)}, and the samples have "
+            f"{n_channels} channels. List each of 0 to {n_channels - 1} once."
+        )
 
 
 def _drop_events(flat: np.ndarray, share: float, rng: np.random.Generator) -> None:

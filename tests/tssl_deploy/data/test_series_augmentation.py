@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from hardware_models.errors import TsslError
 from tssl_deploy.data import Augmentation, Series, augment_series
 from tssl_deploy.data.series_augmentation import splice
 
@@ -87,3 +88,20 @@ def test_a_splice_takes_runs_of_the_neighbours_steps_with_their_labels():
     np.testing.assert_allclose(own_share, 1 - is_taken.sum(axis=1) / LENGTHS)
     runs = is_taken[1::3, :25].reshape(30, 5, 5)
     assert (runs == runs[..., :1]).all() and 0.3 < runs.mean() < 0.7
+
+
+@pytest.mark.parametrize("positions", [(), (2, 3)])
+def test_orders_of_channels_combine_and_hold_for_a_whole_sample(positions):
+    numbered = np.arange(4).reshape(4, *[1] * len(positions)) * np.ones((400, 5, 4, *positions))
+    orders = [[1, 0, 2, 3], [2, 3, 0, 1]]
+    samples = changed(Series(numbered), permute_channels=orders).samples.reshape(400, 5, 4, -1)
+    assert (samples == samples[:, :1, :, :1]).all()
+    found, counts = np.unique(samples[:, 0, :, 0], axis=0, return_counts=True)
+    assert found.tolist() == [[0, 1, 2, 3], [1, 0, 2, 3], [2, 3, 0, 1], [2, 3, 1, 0]]
+    assert counts == pytest.approx(100, abs=30)
+
+
+@pytest.mark.parametrize("order", [[1, 0], [0, 1, 1], [1, 2, 3], [-1, 0, 1], []])
+def test_an_order_must_name_each_channel_once(order):
+    with pytest.raises(TsslError, match=r"have 3 channels\. List each of 0 to 2 once"):
+        changed(Series(np.ones((2, 5, 3))), permute_channels=[order])
