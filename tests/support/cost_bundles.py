@@ -1,29 +1,16 @@
 """Small untrained bundles that fire, for the tests of estimates and reports."""
 
-import io
-from contextlib import redirect_stderr, redirect_stdout
-
 import numpy as np
-import pytest
 import torch
 
 from hardware_models.truenorth.profile import TRUENORTH
 from tests.support.truenorth_networks import images, random_model
-from tssl_deploy.cli import main
 from tssl_deploy.config import Config
 from tssl_deploy.config.building import build_model
 from tssl_deploy.exporting import export
 
 IMAGE = (1, 12, 12)
 MARKUP, FORMULA = "<script>", "=[red]$\\x$"
-
-
-def tssl(*words):
-    """The exit status, standard output and standard error."""
-    out, err = io.StringIO(), io.StringIO()
-    with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stop:
-        main([str(word) for word in words])
-    return stop.value.code, out.getvalue(), err.getvalue()
 
 
 def samples_file(bundle):

@@ -185,21 +185,28 @@ def print_obstacles(obstacles: Mapping[str, str]) -> None:
 
 
 def _config_to_place(path: Path, data: Path | None, inputs: Path | None) -> Config:
-    """Its training data is read only if the network's sizes depend on it, as after `tssl init`."""
+    """Its training data is read only if the placement depends on it, as after `tssl init`."""
     from tssl_deploy.config import load_config
-    from tssl_deploy.config.building import data_path, leaves_sizes_open
+    from tssl_deploy.config.building import data_path, data_source, leaves_sizes_open
     from tssl_deploy.config.training_data import settled_by_data
+    from tssl_deploy.data import describe
 
     config = load_config(path)
-    if not leaves_sizes_open(config):
+    needs_sizes = leaves_sizes_open(config)
+    knows_kind = describe(data_source(config).name).kind is not None
+    if knows_kind and not needs_sizes:
         if data or inputs:
             logger.warning("Samples do not bear on where this config is placed, and are not read.")
         return config
     if inputs:
-        logger.warning("--input is not read. A config takes its sizes from --data.")
-    if data is None and config.network.data_path:
+        logger.warning("--input is not read. A config takes its input from --data.")
+    if data is None and needs_sizes and config.network.data_path:
         data = data_path(config, None)
-    return settled_by_data(config, data) if data else config
+    if data:
+        return settled_by_data(config, data)
+    if not needs_sizes:
+        logger.warning("The input is taken to be graded. If it is spikes, give them with --data.")
+    return config
 
 
 def _print_table(table: Table) -> None:

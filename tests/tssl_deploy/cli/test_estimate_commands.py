@@ -17,9 +17,8 @@ from tests.support.cost_bundles import (
     loihi_bundle,
     samples_file,
     truenorth_bundle,
-    tssl,
 )
-from tests.support.helpers import ROOT
+from tests.support.helpers import ROOT, refusal, tssl
 from tssl_deploy.bundle import open_bundle
 
 EXAMPLES = ROOT / "examples"
@@ -36,9 +35,7 @@ def truenorth(tmp_path_factory):
 
 
 def as_json(*words):
-    status, out, err = tssl(*words, "--json")
-    assert status == 0, err
-    return json.loads(out)
+    return tssl(*words, "--json").json
 
 
 def config_file(folder, layers, **network):
@@ -81,17 +78,18 @@ def test_truenorth_costs_ticks_cores_and_events(truenorth):
 
 
 def test_the_table_shows_names_as_text_and_says_what_is_borrowed(loihi):
-    _, out, _ = tssl("estimate", loihi, "--data", samples_file(loihi))
+    out = tssl("estimate", loihi, "--data", samples_file(loihi)).stdout
     assert "[red]" in out and "Pipeline fill" in out
     assert "borrows Loihi 1" in " ".join(out.split())
-    _, out, _ = tssl("estimate", loihi, "--data", samples_file(loihi), "--chip", "loihi1")
+    out = tssl("estimate", loihi, "--data", samples_file(loihi), "--chip", "loihi1").stdout
     assert "graded input, which loihi1 lacks" in " ".join(out.split())
 
 
 @pytest.mark.parametrize("by", ["step", "layer", "core"])
 def test_csv_holds_the_same_counts_and_no_formula(loihi, by):
     words = ("estimate", loihi, "--data", samples_file(loihi))
-    _, out, err = tssl(*words, "--csv", "--by", by)
+    outcome = tssl(*words, "--csv", "--by", by)
+    out, err = outcome.stdout, outcome.stderr
     rows = list(csv.DictReader(io.StringIO(out)))
     events = sum(float(row["synaptic_events"]) for row in rows)
     assert events == pytest.approx(as_json(*words)["synaptic_events"])
@@ -110,10 +108,12 @@ def test_a_users_chip_file_changes_the_placement(loihi, tmp_path):
 
 def test_each_estimate_has_its_error_beside_it_or_says_that_none_is_known(loihi):
     words = ("estimate", loihi, "--data", samples_file(loihi))
-    rows = [line for line in tssl(*words)[1].splitlines() if "(expect " in line]
+    rows = [line for line in tssl(*words).stdout.splitlines() if "(expect " in line]
     names = ["Chip", "Energy", "Energy", "Dynamic", "Static", "Latency", "Rate"]
     assert [row.split()[0].rstrip(",") for row in rows] == names
-    assert "error unknown" in tssl(*words, "--chip", EXAMPLES / "chips" / "loihi1_davies.yaml")[1]
+    assert (
+        "error unknown" in tssl(*words, "--chip", EXAMPLES / "chips" / "loihi1_davies.yaml").stdout
+    )
 
 
 def test_placing_for_latency_takes_more_cores_and_less_time(loihi, truenorth):
@@ -122,8 +122,8 @@ def test_placing_for_latency_takes_more_cores_and_less_time(loihi, truenorth):
     assert fewest["cores"] < spread["cores"] == as_json("fit", loihi, *goal)["cores"]
     assert spread["latency_seconds"] < 0.8 * fewest["latency_seconds"]
     assert spread["synaptic_events"] == pytest.approx(fewest["synaptic_events"])
-    status, _, err = tssl("fit", truenorth, *goal)
-    assert status == 2 and "Leave out --place-for" in " ".join(err.split())
+    err = refusal("fit", truenorth, *goal)
+    assert "Leave out --place-for" in " ".join(err.split())
 
 
 def test_fit_export_and_report_name_the_reset_interval_until_it_is_padded(loihi, tmp_path):
@@ -132,8 +132,8 @@ def test_fit_export_and_report_name_the_reset_interval_until_it_is_padded(loihi,
     written = as_json(*export, padded, loihi / "model.pt", "--power-of-two-reset")
     assert list(written["obstacles"]) == list(as_json("fit", padded)["obstacles"]) == ["compiler"]
     assert as_json("verify", padded, "--engine", "native")["agrees"]
-    outputs = [tssl(*export, plain, padded / "model.pt")[1], tssl("fit", plain)[1]]
-    outputs.append(tssl("fit", config_file(tmp_path, "20"))[1])
+    outputs = [tssl(*export, plain, padded / "model.pt").stdout, tssl("fit", plain).stdout]
+    outputs.append(tssl("fit", config_file(tmp_path, "20")).stdout)
     tssl("report", plain, "--engine", "native", "--samples", 2, "-o", page)
     assert all(sentence in " ".join(text.split()) for text in [*outputs, page.read_text("utf-8")])
     graph = as_json("export", "--target", "nir", "-o", tmp_path / "a.nir", plain / "model.pt")
@@ -145,14 +145,14 @@ def test_a_chip_of_the_other_family_is_refused(loihi, truenorth):
         (loihi, "truenorth", "--target truenorth"),
         (truenorth, "loihi1", "--chip truenorth"),
     ]:
-        status, _, err = tssl("estimate", bundle, "--data", samples_file(bundle), "--chip", chip)
-        assert status == 2 and remedy in err
+        err = refusal("estimate", bundle, "--data", samples_file(bundle), "--chip", chip)
+        assert remedy in err
 
 
 def test_cores_wider_than_the_chips_are_refused(tmp_path):
     bundle = truenorth_bundle(tmp_path, Profile(axons=512, neurons=512))
-    status, _, err = tssl("fit", bundle)
-    assert status == 2 and "and truenorth has 256" in err
+    err = refusal("fit", bundle)
+    assert "and truenorth has 256" in err
 
 
 def test_a_config_is_placed_as_its_model_will_be(loihi, tmp_path):
@@ -165,8 +165,8 @@ def test_a_config_is_placed_as_its_model_will_be(loihi, tmp_path):
 
 def test_a_config_that_does_not_fit_is_refused_before_training(tmp_path):
     """https://github.com/fangwei123456/spikingjelly/issues/543"""
-    status, _, err = tssl("fit", config_file(tmp_path, "8C3-20"), "--chip", "loihi1")
-    assert status == 2 and "'linear_1': one neuron needs 5,408 input axons" in err
+    err = refusal("fit", config_file(tmp_path, "8C3-20"), "--chip", "loihi1")
+    assert "'linear_1': one neuron needs 5,408 input axons" in err
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
@@ -194,3 +194,17 @@ def test_the_spike_penalty_lowers_the_estimated_energy(tmp_path, monkeypatch, ca
     free, penalized = (line.split() for line in capsys.readouterr().out.splitlines()[1:])
     assert 0 < float(penalized[2]) < float(free[2])
     assert float(penalized[3]) < float(free[3])
+
+
+def test_a_config_for_own_spikes_says_its_guess_and_learns_better_from_the_data(tmp_path):
+    layers = {"output": {"type": "linear", "n_outputs": 2}}
+    network = {"n_steps": 8, "input_shape": 5, "axes": ["steps", "channels"], "standardize": False}
+    (tmp_path / "own.yaml").write_text(json.dumps({"Network": network, "Layers": layers}))
+    spikes = np.random.default_rng(0).integers(2, size=(20, 8, 5), dtype=np.uint8)
+    np.savez(tmp_path / "own.npz", x=spikes, y=np.arange(20) % 2)
+    fit = ("fit", tmp_path / "own.yaml", "--chip", "loihi1")
+
+    guessed, told = tssl(*fit), tssl(*fit, "--data", tmp_path / "own.npz")
+
+    assert "taken to be graded" in guessed.stderr and "graded input" in guessed.stdout
+    assert "graded" not in told.stderr + told.stdout

@@ -15,8 +15,8 @@ from tests.support.cost_bundles import (
     loihi_bundle,
     samples_file,
     truenorth_bundle,
-    tssl,
 )
+from tests.support.helpers import refusal, tssl
 from tests.support.networks import estimate_of, random_spikes
 from tests.support.random_graphs import case_for_loihi
 from tssl_deploy.report import plot_core_map, plot_rasters, plot_steps
@@ -44,9 +44,8 @@ def bundle(tmp_path_factory):
 @pytest.fixture(scope="module")
 def report(bundle):
     path = bundle.parent / "report.html"
-    status, out, err = tssl("report", bundle, "--data", samples_file(bundle), "-o", path, "--json")
-    assert status == 0, err
-    assert json.loads(out)["spikes"] > 0
+    outcome = tssl("report", bundle, "--data", samples_file(bundle), "-o", path, "--json")
+    assert outcome.json["spikes"] > 0
     return path
 
 
@@ -102,9 +101,8 @@ def test_a_changed_weight_gives_a_failing_verdict_and_status_1(bundle, tmp_path)
     conv = next(node for node in graph.nodes.values() if isinstance(node, nir.Conv2d))
     conv.weight[0] *= -1
     nir.write(changed / "network.nir", graph)
-    status, _, err = tssl("report", changed, "--data", samples_file(bundle), "-o", path)
+    tssl("report", changed, "--data", samples_file(bundle), "-o", path, expect=1)
     page = read(path)
-    assert status == 1, err
     assert "The spikes differ" in page.texts and "script" not in page.tags
     assert any(text.startswith("First difference: sample 0") for text in page.texts)
     assert page.tags.count("img") == 6
@@ -113,23 +111,22 @@ def test_a_changed_weight_gives_a_failing_verdict_and_status_1(bundle, tmp_path)
 def test_a_network_that_does_not_fit_and_has_no_labels_still_gets_its_page(bundle, tmp_path):
     chip, path = tmp_path / "narrow.yaml", tmp_path / "report.html"
     chip.write_text("version: 1\nbased_on: loihi1\ninput_axons_per_core: 50\n")
-    status, _, _ = tssl("report", bundle, "--chip", chip, "-o", path)
+    tssl("report", bundle, "--chip", chip, "-o", path)
     texts = read(path).texts
-    assert status == 0 and "The network does not fit narrow." in texts
+    assert "The network does not fit narrow." in texts
     assert any("no labels" in text for text in texts)
 
 
 def test_a_truenorth_bundle_gets_its_page(tmp_path):
     bundle, path = truenorth_bundle(tmp_path), tmp_path / "report.html"
-    status, _, err = tssl("report", bundle, "--data", samples_file(bundle), "-o", path)
-    assert status == 0, err
+    tssl("report", bundle, "--data", samples_file(bundle), "-o", path)
     assert {"Every spike agrees", "cores on truenorth"} <= set(read(path).texts)
 
 
 def test_the_page_does_not_replace_another_kind_of_file(bundle):
     before = (bundle / "model.pt").read_bytes()
-    status, _, err = tssl("report", bundle, "-o", bundle / "model.pt")
-    assert status == 2 and "no HTML page" in err
+    err = refusal("report", bundle, "-o", bundle / "model.pt")
+    assert "no HTML page" in err
     assert (bundle / "model.pt").read_bytes() == before
 
 
