@@ -11,14 +11,17 @@ Network:
   bias: true
   readout: voltage
   validation: 0
-  epochs: 100
-  batch_size: 8
+  epochs: 60
+  batch_size: 4
   optimizer: muon
   lr: 0.005
   schedule: cosine
   weight_decay: 0.04
-  augment: {time_crop: 650, time_stretch: 0.15}
+  augment:
+    time_stretch: 0.15
+    # Each of two leads has a line for a rise and one for a fall. Invert either, or swap the two.
+    permute_channels: [[2, 3, 0, 1], [1, 0, 2, 3], [0, 1, 3, 2]]
 Layers:
-  first: {type: linear, n_outputs: 128, recurrent: true}
-  second: {type: linear, n_outputs: 128, recurrent: true}
+  first: {type: linear, n_outputs: 96, recurrent: true}
+  second: {type: linear, n_outputs: 96, recurrent: true}
   output: {type: linear, n_outputs: 6, tau_m: 8, skip_from: first}
