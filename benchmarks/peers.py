@@ -105,7 +105,7 @@ class WeightsAlone:
     """The weight layers' products and their gradients, on tensors of the sizes that they meet.
 
     Args:
-        stock: Convolve as ``nn.Conv2d`` does, and never by planes.
+        stock: Multiply as ``nn.Linear`` and ``nn.Conv2d`` do, without our short cuts.
     """
 
     def __init__(self, network: SpikingNetwork, inputs: Tensor, stock: bool) -> None:
@@ -119,8 +119,10 @@ class WeightsAlone:
             x = layer(x)
 
     def drive(self, layer: SpikingLayer, x: Tensor) -> Tensor:
-        if not self.stock or layer.weight.ndim == 2:
+        if not self.stock:
             return apply_weights(x, layer.weight, layer.stride, layer.padding)
+        if layer.weight.ndim == 2:
+            return nn.functional.linear(x.flatten(2), layer.weight)
         maps = torch.conv2d(x.flatten(0, 1), layer.weight, None, layer.stride, layer.padding)
         return maps.unflatten(0, x.shape[:2])
 

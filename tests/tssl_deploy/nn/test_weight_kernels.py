@@ -109,3 +109,22 @@ def test_sparse_dense_layers_give_the_same_whole_numbers(rows, inputs, outputs, 
     assert torch.equal(drive.double(), spikes.double() @ weight.T.double())
     assert torch.equal(grad_spikes.double(), grad.double() @ weight.double())
     assert torch.equal(grad_weight.double(), grad.T.double() @ spikes.double())
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_dense_layers_through_onednn_give_the_same_whole_numbers(is_transposed):
+    torch.manual_seed(0)
+    spikes, weight = torch.randint(-2, 5, (333, 333)), torch.randint(-256, 255, (333, 333))
+    grad = torch.randint(9, (1, 333)).float().expand(333, 333)  # with a stride of 0, as after a sum
+    if is_transposed:
+        spikes, weight = spikes.T, weight.T
+    leaves = [x.float().requires_grad_() for x in (spikes, weight)]
+
+    with patch("tssl_deploy.nn.kernels.linear._PREFERS_ONEDNN", True):  # whatever the processor
+        drive = linear(*leaves)
+        grad_spikes, grad_weight = torch.autograd.grad(drive, leaves, grad)
+
+    assert "Dense" in drive.grad_fn.name()
+    assert torch.equal(drive.double(), spikes.double() @ weight.T.double())
+    assert torch.equal(grad_spikes.double(), grad.double() @ weight.double())
+    assert torch.equal(grad_weight.double(), grad.T.double() @ spikes.double())
