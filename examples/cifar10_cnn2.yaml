@@ -1,28 +1,22 @@
-# The paper's CIFAR-10 CNN 2, 128C3-256C3-P2-512C3-P2-1024C3-512C3-1024-512. It needs a GPU.
+# The paper's CIFAR-10 CNN 2. It needs a GPU, and we have not trained it. The settings are those
+# of cifar10_small.yaml, with more epochs and stronger augmentation for the larger network.
 Network:
   dataset: CIFAR10
   n_steps: 5
   tau_m: 5
-  tau_s: 3
-  loss: kernel
-  epochs: 150
-  batch_size: 50
-  lr: 0.0002
-Layers:
-  conv_1: {type: conv, out_channels: 128, kernel_size: 3, padding: 1, weight_scale: 5}
-  dropout_1: {type: dropout, p: 0.2}
-  conv_2: {type: conv, out_channels: 256, kernel_size: 3, padding: 1, weight_scale: 5}
-  pooling_1: {type: pooling, kernel_size: 2}
-  dropout_2: {type: dropout, p: 0.2}
-  conv_3: {type: conv, out_channels: 512, kernel_size: 3, padding: 1, weight_scale: 5}
-  pooling_2: {type: pooling, kernel_size: 2}
-  dropout_3: {type: dropout, p: 0.2}
-  conv_4: {type: conv, out_channels: 1024, kernel_size: 3, padding: 1, weight_scale: 5}
-  dropout_4: {type: dropout, p: 0.2}
-  conv_5: {type: conv, out_channels: 512, kernel_size: 3, padding: 1, weight_scale: 5}
-  dropout_5: {type: dropout, p: 0.2}
-  linear_1: {type: linear, n_outputs: 1024}
-  dropout_6: {type: dropout, p: 0.2}
-  linear_2: {type: linear, n_outputs: 512}
-  dropout_7: {type: dropout, p: 0.2}
-  output: {type: linear, n_outputs: 10}
+  tau_s: 1.5
+  threshold: 0.5  # the surrogate's width is fixed, so this makes it twice as wide
+  weight_scale: 0.5
+  fold_batch_norm: true
+  loss: current
+  label_smoothing: 0.1
+  validation: 2000
+  epochs: 100
+  batch_size: 100
+  optimizer: muon
+  lr: 0.005
+  schedule: cosine
+  weight_decay: 0.2
+  precision: auto
+  augment: {flip: true, shift: 4, erase: 8}
+Layers: 128C3P1-256C3P1-P2-512C3P1-P2-1024C3P1-512C3P1-1024-512

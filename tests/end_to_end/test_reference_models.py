@@ -69,7 +69,11 @@ def test_the_papers_networks_take_a_training_step(path, test_data):
     model = build_model(config)
     batch = model.load_data("test", None if "Fashion" in str(path) else test_data / "data")
     batch = batch.subset(slice(2))
-    step = TrainingStep(model.network, config.network, config.network.tau_s)
+    if config.network.fold_batch_norm:
+        model.network.add_norms()
+    # Muon would take a CPU many seconds on the largest weights.
+    settings = config.network.model_copy(update={"optimizer": "adamw"})
+    step = TrainingStep(model.network, settings, settings.tau_s)
 
     loss = step.loss(model.encode(batch.read()), torch.tensor(batch.labels))
     loss.backward()
@@ -114,6 +118,18 @@ def test_the_shipped_recurrent_models_give_their_figures(name, file, in_lava, te
     page = (ROOT / "docs/results.md").read_text("utf-8")
     assert f"| `{name}.pt` | {100 * result['accuracy']:.2f} % |" in page
     assert (verdict["engine"], verdict["verdict"]) == ("lava", "agree") and verdict["spikes"] > 0
+
+
+def test_the_shipped_cifar_model_gives_its_figure_and_agrees_with_lava(test_data, tmp_path):
+    model, data = ROOT / "examples/models/cifar10_small.pt", ("--data", test_data / "data")
+    tssl("export", model, "--target", "lava", "-o", tmp_path / "bundle")
+    result = tssl("run", tmp_path / "bundle", *data, "--engine", "native", "--json").json
+    verdict = tssl("verify", tmp_path / "bundle", *data, "--samples", 1, "--json").json
+    page = (ROOT / "docs/results.md").read_text("utf-8")
+    row = re.search(r"^\| `cifar10_small\.pt`.*", page, re.M)
+    assert result["samples"] == 1000 and f"| {100 * result['accuracy']:.2f} % |" in row[0]
+    assert (verdict["engine"], verdict["verdict"]) == ("lava", "agree") and verdict["spikes"] > 0
+    assert model.stat().st_size <= 8e6
 
 
 def test_fractions_into_a_model_of_counts_are_warned_of_and_the_remedy_works(tmp_path):
