@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from hardware_models.errors import TsslError
 from hardware_models.limits import MAX_STEPS
@@ -46,6 +48,14 @@ class Augmentation(BaseModel):
     drop_channels: float = Field(default=0.0, ge=0, lt=1)
     permute_channels: tuple[tuple[int, ...], ...] = ()
     noise: float = Field(default=0.0, ge=0)
+
+    @field_validator("permute_channels", mode="before")
+    @classmethod
+    def _list_of_orders(cls, value: Any) -> Any:
+        is_list = isinstance(value, list | tuple)
+        if not is_list or not all(isinstance(order, list | tuple) for order in value):
+            raise ValueError("It should be a list of orders, such as [[1, 0]]")
+        return value
 
     def __bool__(self) -> bool:
         return bool(self.picture_keys or self.series_keys)

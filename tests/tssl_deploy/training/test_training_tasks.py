@@ -34,6 +34,7 @@ def train(data, output=None, resume=False, **settings):
         ((RATES[0], RATES[1] * [1, np.nan]), {}, "only NaN as the target of output 1"),
         (PHASES, {"augment": {"noise": 0.1}}, "'add_events'"),
         (PHASES, {"augment": {"shift": 2}}, "'time_shift'"),
+        (PHASES, {"augment": {"permute_channels": [1, 0]}}, "a list of orders"),
     ],
 )
 def test_what_means_nothing_is_refused(data, settings, problem):
