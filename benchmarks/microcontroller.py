@@ -30,6 +30,8 @@ from tssl_deploy import Bundle, export, load_model, open_bundle
 from tssl_deploy.data import Split
 
 MODELS = Path(__file__).parents[1] / "examples" / "models"
+# The CIFAR-10 network is far larger than the others, so it runs only if it is named.
+DEFAULT_MODELS = sorted(set(MODELS.glob("*.pt")) - {MODELS / "cifar10_small.pt"})
 EMULATED_SAMPLES, TIMED_SAMPLES = 20, 100
 SOURCES = ("snn.c", "snn_tables.c")
 
@@ -163,7 +165,7 @@ def show(title: str, value: float, remark: str = "") -> None:
 
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", type=Path, default=sorted(MODELS.glob("*.pt")))
+    parser.add_argument("models", nargs="*", type=Path, default=DEFAULT_MODELS)
     parser.add_argument("--data", type=Path, help="the models' data")
     parser.add_argument("--dt", type=float, help="the length of a step, for a NIR file")
     parser.add_argument("--rounds", type=int, default=9)

@@ -26,6 +26,8 @@ from tssl_deploy import Bundle, Model, TsslError, export, load_model, open_bundl
 from tssl_deploy.data import Split
 
 MODELS = Path(__file__).parents[1] / "examples" / "models"
+# The CIFAR-10 network is far larger than the others, so it runs only if it is named.
+DEFAULT_MODELS = sorted(set(MODELS.glob("*.pt")) - {MODELS / "cifar10_small.pt"})
 SETTING_STEPS = 20
 MEMORY_SAMPLES = 10_000
 TRUENORTH_SAMPLES = 10_000
@@ -123,7 +125,7 @@ def measure_stream(bundle: Bundle, split: Split, engine: str, n_steps: float) ->
 
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", type=Path, default=sorted(MODELS.glob("*.pt")))
+    parser.add_argument("models", nargs="*", type=Path, default=DEFAULT_MODELS)
     parser.add_argument("--data", type=Path, help="folder of the models' data sets")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies all sample counts")
