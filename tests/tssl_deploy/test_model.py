@@ -107,6 +107,20 @@ def test_a_forward_that_is_not_exported_is_warned_of(caplog):
     assert "Inverting has a forward() of its own" in caplog.text
 
 
+@pytest.mark.parametrize("register", ["register_forward_hook", "register_forward_pre_hook"])
+def test_a_hook_that_is_not_exported_is_warned_of(register, caplog):
+    layer = td.SpikingLinear(8, 3)
+    getattr(layer, register)(lambda *_: None)
+    td.from_network(torch.nn.Sequential(layer), torch.ones(6, 10, 8))
+    assert "SpikingLinear has a forward hook" in caplog.text
+
+
+def test_a_scripted_layer_is_refused_like_any_foreign_one():
+    network = torch.nn.Sequential(td.SpikingLinear(8, 3), torch.jit.script(torch.nn.ReLU()))
+    with pytest.raises(td.TsslError):
+        td.from_network(network, torch.ones(6, 10, 8))
+
+
 def test_a_recurrent_last_layer_gives_no_mean_currents():
     network = td.SpikingNetwork({"loop": td.SpikingRecurrent(8, 3)}, (8,), 10)
     with pytest.raises(td.TsslError, match="'loop' is the last and is in a loop"):

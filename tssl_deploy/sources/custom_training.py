@@ -21,8 +21,6 @@ from tssl_deploy.nn.spiking_network import SpikingNetwork
 
 logger = logging.getLogger(__name__)
 
-_READABLE = (nn.Sequential, SpikingNetwork, SpikingLayer)
-
 
 def from_network(
     network: nn.Module,
@@ -52,9 +50,10 @@ def from_network(
     """
     array = _calibration(samples)
     source = DataSource(canonical_name(dataset))
-    _warn_of_own_forward(network)
+    given = network
     if not isinstance(network, SpikingNetwork):
         network = _as_network(network, array.shape, n_steps)
+    _warn_of_own_code(given)
     shape, n_steps = network.input_shape, network.n_steps
     if array.shape[1:] not in (shape, (n_steps, *shape)) or not array.size:
         raise TsslError(
@@ -108,18 +107,21 @@ def _calibration(samples: Any) -> np.ndarray:
     return array if array.dtype == np.uint8 else array.astype(np.float32)
 
 
-def _warn_of_own_forward(network: nn.Module) -> None:
-    """Only the layers and their order are read, so a subclass's ``forward`` would be lost."""
-    if not isinstance(network, _READABLE):
-        return
+def _warn_of_own_code(network: nn.Module) -> None:
+    """Only the layers and their order are read, so a subclass's ``forward`` or a hook is lost."""
     for module in network.modules():
-        has_own_forward = not type(module).forward.__module__.startswith(("torch.", "tssl_deploy."))
-        if has_own_forward and isinstance(module, _READABLE):
-            logger.warning(
-                "%s has a forward() of its own, which is not exported. The model runs the plain "
-                "layers in their order. If forward() changes their spikes, the model differs.",
-                type(module).__name__,
-            )
+        if not type(module).forward.__module__.startswith(("torch.", "tssl_deploy.")):
+            own_code = "a forward() of its own"
+        elif module._forward_hooks or module._forward_pre_hooks:
+            own_code = "a forward hook"
+        else:
+            continue
+        logger.warning(
+            "%s has %s, which is not exported. The model runs the plain layers in their order. "
+            "If that code changes their spikes, the model differs.",
+            type(module).__name__,
+            own_code,
+        )
 
 
 def _as_network(module: nn.Module, samples_shape: Shape, n_steps: int | None) -> SpikingNetwork:
