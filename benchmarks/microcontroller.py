@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
+from simulation import DEFAULT_MODELS
 
 from exporters.c.machines import CORTEX_M, HOST, run_tool
 from exporters.c.target import notes
@@ -29,9 +30,6 @@ from hardware_models.network import INPUT, Network
 from tssl_deploy import Bundle, export, load_model, open_bundle
 from tssl_deploy.data import Split
 
-MODELS = Path(__file__).parents[1] / "examples" / "models"
-# The CIFAR-10 network is far larger than the others, so it runs only if it is named.
-DEFAULT_MODELS = sorted(set(MODELS.glob("*.pt")) - {MODELS / "cifar10_small.pt"})
 EMULATED_SAMPLES, TIMED_SAMPLES = 20, 100
 SOURCES = ("snn.c", "snn_tables.c")
 

@@ -80,7 +80,7 @@ def fit(
         settled = _config_to_place(path, data, inputs)
         placement = estimation.fit(settled, chip, place_for=place_for.value)
     else:
-        graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_seconds=None)
+        graph = options.GraphFlags(framework, recording, neuron, dt, steps, bin_seconds=None)
         model, _ = open_model(path, graph, config_path=config, data=data, inputs=inputs)
         calibrate(model, path, data, inputs)
         placement = estimation.fit(model, chip, place_for=place_for.value)

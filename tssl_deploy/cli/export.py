@@ -55,7 +55,7 @@ def export(
 
     target = target.lower()
     quantizes = get_arithmetic(get_target(target).arithmetic).fixed_point and not in_float
-    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    graph = options.GraphFlags(framework, recording, neuron, dt, steps, bin_width)
     model, data = open_model(model_path, graph, config_path=config, data=data, inputs=inputs)
     calibrate(model, model_path, data, inputs)
     if quantizes and model.arithmetic == FLOAT and model.calibration is None:

@@ -70,7 +70,7 @@ def train(
     config = _read_config(config_path) if config_path else None
     if config:
         data = data_path(config, data)
-    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    graph = options.GraphFlags(framework, recording, neuron, dt, steps, bin_width)
     start: Model | Path | None = init
     if init and not config:
         start, _ = open_model(init, graph, data=data)
@@ -130,7 +130,7 @@ def evaluate(
     from tssl_deploy.devices import choose_device
     from tssl_deploy.sources.recording import read_recording
 
-    graph = options.GraphOptions(framework, recording, neuron, dt, steps, bin_width)
+    graph = options.GraphFlags(framework, recording, neuron, dt, steps, bin_width)
     model, data = open_model(model_path, graph, config_path=config, data=data, inputs=inputs)
     model.network.to(choose_device(device))
     if recording and not (data or inputs):
@@ -147,7 +147,7 @@ def evaluate(
 
 def open_model(
     path: Path,
-    graph: options.GraphOptions,
+    graph: options.GraphFlags,
     *,
     config_path: Path | None = None,
     data: Path | None = None,

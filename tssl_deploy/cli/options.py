@@ -86,7 +86,7 @@ BinWidth = Annotated[
 ]
 
 
-class GraphOptions(NamedTuple):
+class GraphFlags(NamedTuple):
     """The values of the options that describe a NIR file."""
 
     framework: str | None

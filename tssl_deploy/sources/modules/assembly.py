@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from exporters.nir.delayed_bias import bias_clock
-from exporters.nir.fusion import Gain, Pool, fuse
+from exporters.nir.fusion import Gain, Pool, fuse, synapses_of
 from hardware_models.network import INPUT, Network, Population, Projection
 from hardware_models.synapses import Shape, Synapses
 from tssl_deploy.sources.modules.signals import Layer, Path, Selection
@@ -85,9 +85,8 @@ def _image(source: Layer | None, layers: list[Layer]) -> Shape | None:
     for path in outgoing:
         stage = next((stage for stage in path.stages if not isinstance(stage, Gain)), None)
         stage = stage.synapses() if isinstance(stage, Selection) else stage
-        synapses = stage.synapses if isinstance(stage, Pool) else stage
-        if isinstance(synapses, Synapses) and synapses.is_conv:
-            return synapses.input_shape
+        if isinstance(stage, Pool | Synapses) and synapses_of(stage).is_conv:
+            return synapses_of(stage).input_shape
     return None
 
 

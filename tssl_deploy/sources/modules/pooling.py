@@ -12,7 +12,7 @@ import nir
 import numpy as np
 from torch import Tensor
 
-from exporters.nir.fusion import Pool
+from exporters.nir.fusion import synapses_of
 from hardware_models.neurons import Neurons
 from hardware_models.synapses import Pair, Shape
 from tssl_deploy.sources.modules.frames import Frame, Frames, Obstacle, frame_sum
@@ -46,8 +46,7 @@ class _Windows:
         )
         self.stage = stage
         self.area = math.prod(window)
-        synapses = stage.synapses if isinstance(stage, Pool) else stage
-        self.output_shape: Shape = synapses.output_shape
+        self.output_shape: Shape = synapses_of(stage).output_shape
 
     def sums(self, input: Tensor, divisor: float = 1) -> list[Frame]:
         gain = gain_stages(self.frames, np.full(math.prod(self.output_shape), 1 / divisor))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from exporters.nir.fusion import MAX_UNROLLED, Gain, Pool, Stage
+from exporters.nir.fusion import MAX_UNROLLED, Gain, Stage, synapses_of
 from hardware_models.limits import check_limit
 from hardware_models.neurons import Neurons, Parameter
 from hardware_models.synapses import Shape, Synapses
@@ -52,7 +52,7 @@ def apply_stage(stage: Stage | Selection, values: np.ndarray) -> np.ndarray:
     if isinstance(stage, Selection):
         sources = stage.sources.ravel()
         return np.where(sources < 0, 0, values[:, sources])
-    synapses = stage.synapses if isinstance(stage, Pool) else stage
+    synapses = synapses_of(stage)
     return synapses.apply(values).reshape(len(values), -1)
 
 
